@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: the careful path and the compiled kernels. Private."""

@@ -1,0 +1,81 @@
+"""Types, constants and the memory guard that all of the algebra shares."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+EPS = 2.0**-52
+LOG_2PI = math.log(2 * math.pi)
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A dense matrix was asked for that cannot fit in memory."""
+
+
+def _memory() -> float:
+    """Bytes that the process could have: the machine's, or its container's."""
+    try:
+        total = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    except (AttributeError, OSError, ValueError):
+        total = 2.0**35
+    try:
+        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return total
+
+
+def require_memory(rows: int, columns: int) -> None:
+    """Refuse a dense matrix that leaves no room for one working copy."""
+    size = 8.0 * rows * columns
+    if size > 2**27 and size > _memory() / 2:
+        raise TooLargeError(
+            f"a dense {rows:,} × {columns:,} matrix needs {size / 1e9:,.1f} GB, which "
+            f"does not fit in this machine's {_memory() / 1e9:,.0f} GB with room to "
+            "work. Use .std, .logpdf(x), .sample(n) or .solve(v), which never form it."
+        )
+
+
+def identity(size: int) -> Array:
+    require_memory(size, size)
+    return np.eye(size)
+
+
+def row_norms(matrix: Array) -> Array:
+    """Euclidean norms of the rows, safe from overflow and underflow."""
+    peak = np.abs(matrix).max(axis=1, initial=0.0)
+    scaled = matrix / nonzero(peak)[:, None]
+    return np.asarray(peak * np.sqrt(np.einsum("ij,ij->i", scaled, scaled)))
+
+
+def nonzero(scales: Array) -> Array:
+    """The scales, with ones in place of zeros so that they can divide."""
+    return np.where(scales == 0, 1.0, scales)
+
+
+def log_volume(slopes: Array) -> float:
+    """ln √det(I + XᵀX): how the graph of v ↦ Xv stretches a volume."""
+    if not slopes.any():
+        return 0.0
+    if slopes.shape[0] < slopes.shape[1]:
+        slopes = slopes.T
+    upper = np.linalg.qr(np.vstack([slopes, np.eye(slopes.shape[1])]), mode="r")
+    return float(np.log(np.abs(np.diag(upper))).sum())
+
+
+def solve_triangle(
+    triangle: Array, values: Array, *, lower: bool = False, transpose: bool = False
+) -> Array:
+    """A triangular solve that takes empty systems and lets NaN through."""
+    from scipy.linalg.blas import dtrsm
+
+    if values.size == 0:
+        return np.zeros(values.shape)
+    flat = values.reshape(len(values), -1)
+    solved: Array = dtrsm(1.0, triangle, flat, lower=lower, trans_a=transpose)
+    return solved.reshape(values.shape)

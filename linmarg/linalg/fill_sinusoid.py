@@ -1,0 +1,42 @@
+"""Compiled columns cos and sin of a phase that is proportional to x."""
+
+import math
+
+from .elementary import MAX_TURNS, cos_sin, put, reciprocal
+from .jit import filler
+from .lanes import Pointer, absolute, broadcast, fma, if_less, load
+
+
+def _fill(
+    x: Pointer,
+    factors: Pointer,
+    stride: int,
+    rows: int,
+    registers: Pointer,
+    arguments: Pointer,
+    columns: Pointer,
+) -> None:
+    """The registers are the rate, whether it is a period, the high and low parts of
+    the turns in one unit of rate times x, and the largest |x| times the harmonics."""
+    rate = load(registers, arguments[0])
+    period = load(registers, arguments[1])
+    high, low = reciprocal(if_less(0.0, rate, rate, math.nan))
+    rate, rest = if_less(0.5, period, high, rate), if_less(0.5, period, low, 0.0)
+    unit = load(registers, arguments[2])
+    turns = rate * unit
+    rest = fma(rate, unit, 0.0 - turns) + rest * unit
+    rest += rate * load(registers, arguments[3])
+    reach = absolute(turns) * load(registers, arguments[4])
+    turns = if_less(reach, MAX_TURNS, turns, math.nan)
+    for harmonic in range(arguments[5] // 2):
+        multiple = 2.0 * (harmonic + 1)
+        high = turns * multiple
+        low = fma(turns, multiple, 0.0 - high) + rest * multiple
+        first, second = arguments[6 + 2 * harmonic], arguments[7 + 2 * harmonic]
+        for row in range(rows):
+            cos, sin = cos_sin(broadcast(x, row), high, low, broadcast(factors, row))
+            put(columns, first, row, cos)
+            put(columns, second, row, sin)
+
+
+fill = filler(_fill)

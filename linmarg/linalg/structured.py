@@ -1,0 +1,261 @@
+"""Covariances whose structure lets them whiten in O(N)."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
+
+from .common import Array, identity, require_memory, row_norms
+from .covariance import (
+    Diagonal,
+    NotPositiveError,
+    Root,
+    Whitener,
+    factor_dense,
+    rank_tolerance,
+)
+
+
+class Scaled(Whitener):
+    """scale² V, from the factor of V."""
+
+    def __init__(self, inner: Whitener, scale: float) -> None:
+        self.size = inner.size
+        self._inner = inner
+        self._scale = scale
+
+    @property
+    def width(self) -> int:
+        return self._inner.width
+
+    @property
+    def log_det(self) -> float:
+        shift = 2 * len(self.noisy_rows) * float(np.log(self._scale))
+        return self._inner.log_det + shift
+
+    @property
+    def noisy_rows(self) -> Array:
+        return self._inner.noisy_rows
+
+    def whiten(self, values: Array) -> Array:
+        return self._inner.whiten(values) / self._scale
+
+    def whiten_transpose(self, white: Array) -> Array:
+        return self._inner.whiten_transpose(white) / self._scale
+
+    def exact(self, values: Array, magnitude: Array) -> tuple[Array, Array]:
+        return self._inner.exact(values, magnitude)
+
+    def exact_slopes(self) -> Array:
+        return self._inner.exact_slopes()
+
+    def color(self, normals: Array) -> Array:
+        return self._inner.color(normals) * self._scale
+
+    def std(self) -> Array:
+        return self._inner.std() * self._scale
+
+
+def scaled(inner: Whitener, scale: float) -> Whitener:
+    if scale == 1:
+        return inner
+    if scale == 0 or isinstance(inner, Diagonal):
+        return Diagonal(scale * inner.std() if scale else np.zeros(inner.size))
+    return Scaled(inner, scale)
+
+
+class Banded(Whitener):
+    """A banded Cholesky factor, in LAPACK's lower storage."""
+
+    def __init__(self, lower: Array, std: Array) -> None:
+        self.size = len(std)
+        self._lower = lower
+        self._std = std
+
+    @cached_property
+    def log_det(self) -> float:
+        return 2 * float(np.log(self._lower[0]).sum())
+
+    def _solve(self, values: Array, trans: str) -> Array:
+        if values.size == 0:
+            return values
+        return np.asarray(lapack.dtbtrs(self._lower, values, "L", trans)[0])
+
+    def whiten(self, values: Array) -> Array:
+        return self._solve(values, "N")
+
+    def whiten_transpose(self, white: Array) -> Array:
+        return self._solve(white, "T")
+
+    def color(self, normals: Array) -> Array:
+        values = np.zeros(normals.shape)
+        for lag, band in enumerate(self._lower):
+            values[lag:] += (band[:, None] * normals)[: self.size - lag]
+        return values
+
+    def std(self) -> Array:
+        return self._std
+
+
+def factor_banded(bands: Array) -> Whitener:
+    """Factor V, where bands[k, i] = V[i + k, i]. A singular V is held dense."""
+    size = bands.shape[1]
+    bands = bands[:size]
+    lower, failed = lapack.dpbtrf(bands, lower=True)
+    if not failed and (lower[0] ** 2 > rank_tolerance(size) * bands[0]).all():
+        return Banded(lower, np.sqrt(bands[0]))
+    require_memory(size, size)
+    dense = np.zeros((size, size))
+    for lag, band in enumerate(bands):
+        i = np.arange(size - lag)
+        dense[i + lag, i] = dense[i, i + lag] = band[i]
+    return factor_dense(dense)
+
+
+class LowRank(Whitener):
+    """diag(std²) + UUᵀ, whitened with a symmetric square root."""
+
+    def __init__(self, std: Array, vectors: Array) -> None:
+        self.size = len(std)
+        self._std = std[:, None]
+        self._vectors = vectors
+        self._axes, lengths, _ = scipy.linalg.svd(
+            vectors / self._std, full_matrices=False, lapack_driver="gesvd"
+        )
+        self._stretch = np.hypot(1, lengths)[:, None]
+
+    @cached_property
+    def log_det(self) -> float:
+        return 2 * float(np.log(self._std).sum() + np.log(self._stretch).sum())
+
+    def _apply(self, values: Array, stretch: Array) -> Array:
+        along = self._axes.T @ values
+        return np.asarray(values + self._axes @ ((stretch - 1) * along))
+
+    def whiten(self, values: Array) -> Array:
+        return self._apply(values / self._std, 1 / self._stretch)
+
+    def whiten_transpose(self, white: Array) -> Array:
+        return np.asarray(self._apply(white, 1 / self._stretch) / self._std)
+
+    def color(self, normals: Array) -> Array:
+        return np.asarray(self._apply(normals, self._stretch) * self._std)
+
+    def std(self) -> Array:
+        return np.asarray(np.hypot(self._std[:, 0], row_norms(self._vectors)))
+
+
+def factor_low_rank(std: Array, vectors: Array) -> Whitener:
+    """Factor diag(std²) + UUᵀ. With a zero in ``std`` it is held dense."""
+    if vectors.size == 0:
+        return Diagonal(std)
+    if std.all():
+        return LowRank(std, vectors)
+    return Root(np.hstack([identity(len(std)) * std, vectors]))
+
+
+class Semiseparable(Whitener):
+    """scale² kernel + diag(diagonal), for a celerite2 kernel."""
+
+    def __init__(self, kernel: Any, times: Array, diagonal: Array, scale: float):
+        from celerite2 import driver
+
+        self.size = len(times)
+        self._order = np.argsort(times, kind="stable")
+        self._unsort = np.argsort(self._order)
+        # The kernel is stationary, and its phases are more accurate near zero.
+        times = times[self._order] - times[self._order[self.size // 2]]
+        rates, variance, u, v = kernel.get_celerite_matrices(times, 0 * times)
+        variance = scale**2 * variance + diagonal[self._order]
+        u = scale**2 * u
+        try:
+            d, w = driver.factor(
+                times, rates, variance, u, v, variance.copy(), v.copy()
+            )
+        except driver.LinAlgError:
+            raise NotPositiveError from None
+        if not (d > rank_tolerance(0) * variance).all():
+            raise NotPositiveError
+        self._terms = (times, rates, u, w)
+        self._pivots = np.sqrt(d)[:, None]
+        self._std = np.sqrt(variance)[self._unsort]
+
+    def _run(self, routine: str, values: Array) -> Array:
+        from celerite2 import driver
+
+        values = np.ascontiguousarray(values)
+        if values.size == 0:
+            return values
+        return np.asarray(getattr(driver, routine)(*self._terms, values, values))
+
+    @cached_property
+    def log_det(self) -> float:
+        return 2 * float(np.log(self._pivots).sum())
+
+    def whiten(self, values: Array) -> Array:
+        white = self._run("solve_lower", values[self._order])
+        white /= self._pivots
+        return np.asarray(white[self._unsort])
+
+    def whiten_transpose(self, white: Array) -> Array:
+        white = white[self._order] / self._pivots
+        return np.asarray(self._run("solve_upper", white)[self._unsort])
+
+    def color(self, normals: Array) -> Array:
+        normals = normals[self._order] * self._pivots
+        return np.asarray(self._run("matmul_lower", normals)[self._unsort])
+
+    def std(self) -> Array:
+        return np.asarray(self._std)
+
+
+class Opaque(Whitener):
+    """The kept rows of a covariance known only through a function that whitens.
+
+    Integrating over a missing row removes its direction from the whitened space.
+    """
+
+    def __init__(self, whiten: Callable[[Array], Array], log_det: float, kept: Array):
+        self.size = int(kept.sum())
+        self._whiten = whiten
+        self._kept = kept
+        self._log_det = log_det
+        self._missing = missing = len(kept) - self.size
+        if missing:
+            require_memory(len(kept), missing)
+            units = np.zeros((len(kept), missing))
+            units[~kept, np.arange(missing)] = 1
+            self._reflectors, upper = scipy.linalg.qr(whiten(units), mode="raw")
+            self._log_det += 2 * float(np.log(np.abs(np.diag(upper))).sum())
+
+    @property
+    def log_det(self) -> float:
+        return self._log_det
+
+    def whiten(self, values: Array) -> Array:
+        if values.size == 0:
+            return values
+        full = np.zeros((len(self._kept), values.shape[1]))
+        full[self._kept] = values
+        white = self._whiten(full)
+        if self._missing:
+            work = 64 * white.shape[1]
+            white = lapack.dormqr("L", "T", *self._reflectors, white, work)[0]
+        return white[self._missing :]
+
+
+def factor_semiseparable(
+    kernel: Any, times: Array, diagonal: Array, scale: float
+) -> Whitener:
+    """Factor scale² kernel + diag(diagonal). If singular, it is held dense."""
+    try:
+        return Semiseparable(kernel, times, diagonal, scale)
+    except NotPositiveError:
+        require_memory(len(times), len(times))
+        dense = scale**2 * kernel.get_value(times[:, None] - times) + np.diag(diagonal)
+        if not np.isfinite(dense).all():
+            raise
+        return factor_dense(dense)
