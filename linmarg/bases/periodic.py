@@ -1,0 +1,129 @@
+"""Sinusoids and Fourier series."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+
+from .._functions import Values
+from .._inputs import as_count, read_only
+from .._predictors import X, numbers
+from .._units import has_unit
+from ..linalg import pairs
+from ..linalg.common import Array
+from .base import Recipe
+from .builtin import POSITIVE, BuiltIn, setting
+
+
+class _Harmonics(BuiltIn):
+    """Columns cos, sin for each of the first few multiples of a frequency."""
+
+    x0: Any
+
+    @property
+    def _rate(self) -> str:
+        """The name of the setting that gives the frequency."""
+        return "period"
+
+    def columns(self, x: Any, *args: Any, **parameters: Any) -> list[Array]:
+        angles = self._angles(x, parameters)
+        return [f(angle) for angle in angles for f in (np.cos, np.sin)]
+
+    def _residues(self, x: X, values: Values) -> list[Any] | None:
+        """For a period far longer than the data, cos is one but for its last digits."""
+        residues: list[Any] = []
+        for angle in self._angles(x, values) if self._trusted else ():
+            lost = (1 - np.cos(angle)) - 2 * np.sin(0.5 * angle) ** 2
+            residues += [np.where(np.abs(angle) < 0.5, lost, 0.0), 0.0]
+        return residues
+
+    def _angles(self, x: X, parameters: Values) -> Iterator[Array]:
+        x = numbers(x, type(self).__name__) - self._value("x0", parameters)
+        value = self._value(self._rate, parameters)
+        rate = value, 0.0
+        if self._rate == "period":
+            rate = pairs.reciprocal(value)
+        elif self._rate == "omega":
+            rate = pairs.times(value, pairs.PER_RADIAN)
+        for multiple in range(1, len(self.names) // 2 + 1):
+            own = rate if multiple == 1 else pairs.times(float(multiple), rate)
+            yield pairs.fraction(pairs.times(x, own))
+
+    def _recipe(self, x: X) -> Recipe | None:
+        if not self._trusted or isinstance(self.x0, str):
+            return None
+        x, count = numbers(x, type(self).__name__) - self.x0, len(self.names) // 2
+        settings = (
+            getattr(self, self._rate),
+            float(self._rate == "period"),
+            *(pairs.PER_RADIAN if self._rate == "omega" else (1.0, 0.0)),
+            count * float(np.abs(x).max(initial=0.0)),
+        )
+        return Recipe("fill_sinusoid", count, x, np.ones((1, len(x))), settings)
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class Sinusoid(_Harmonics):
+    """Columns cos and sin of ``2π (x - x0) / period``, for each harmonic.
+
+    Give one of ``period``, ``frequency`` (cycles per unit of x) and ``omega``
+    (radians per unit of x), as a number or a parameter's name. The default names are
+    cos, sin, and for several harmonics cos1, sin1, cos2, …
+
+    Examples
+    --------
+    >>> Sinusoid(period="P", harmonics=2).names
+    ('cos1', 'sin1', 'cos2', 'sin2')
+    """
+
+    period: Any = setting("length", None, POSITIVE)
+    frequency: Any = setting("frequency", None, kw_only=True)
+    omega: Any = setting("angular frequency", None, kw_only=True)
+    harmonics: int = attrs.field(default=1, kw_only=True)
+    x0: Any = setting("position", 0, kw_only=True)
+    names: Any = attrs.field(default=None, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if sum(v is not None for v in (self.period, self.frequency, self.omega)) != 1:
+            raise TypeError(
+                "Sinusoid takes exactly one of period=, frequency= and omega="
+            )
+        super().__attrs_post_init__()
+        count = vars(self)["harmonics"] = as_count(self.harmonics, "harmonics")
+        labels = range(1, count + 1) if count > 1 else [""]
+        self._name_columns(f"{kind}{k}" for k in labels for kind in ("cos", "sin"))
+
+    @property
+    def _rate(self) -> str:
+        if self.period is not None:
+            return "period"
+        return "frequency" if self.omega is None else "omega"
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class Fourier(_Harmonics):
+    """The first ``modes`` terms of a Fourier series, without its constant.
+
+    The default names are a1, b1, a2, … for the cos and sin terms. Under a prior whose
+    std is a function of `frequencies`, it is a stationary Gaussian process.
+    """
+
+    period: Any = setting("length", demand=POSITIVE)
+    modes: int = attrs.field(default=attrs.NOTHING)  # type: ignore[assignment]
+    x0: Any = setting("position", 0)
+    names: Any = None
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        count = vars(self)["modes"] = as_count(self.modes, "modes")
+        self._name_columns(f"{kind}{k + 1}" for k in range(count) for kind in "ab")
+
+    @property
+    def frequencies(self) -> Array:
+        """The frequency of each column, in cycles per unit of x."""
+        if isinstance(self.period, str) or has_unit(self.period):
+            raise ValueError("frequencies needs a period that is a plain number")
+        return read_only(np.repeat(np.arange(1, self.modes + 1), 2) / self.period)

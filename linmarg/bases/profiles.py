@@ -1,0 +1,113 @@
+"""Line profiles and tabulated templates."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, Self
+
+import attrs
+import numpy as np
+
+from .._functions import require_at
+from .._inputs import as_array, as_number, read_only, require
+from .._predictors import X, numbers
+from .._units import Unit, convert, split_unit
+from ..linalg.common import Array
+from .builtin import POSITIVE, BuiltIn, setting
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class GaussianLine(BuiltIn):
+    """``exp(-((x - center) / width)² / 2)``, so its coefficient is the peak height."""
+
+    center: Any = setting("position")
+    width: Any = setting("length", demand=POSITIVE)
+    name: str = "amplitude"
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        vars(self)["names"] = (self.name,)
+
+    def columns(self, x: Any, *args: Any, **parameters: Any) -> list[Array]:
+        offset = numbers(x, "GaussianLine") - self._value("center", parameters)
+        squares = np.square(offset / self._value("width", parameters))
+        squares *= -0.5
+        # Far in the wings exp would spend most of its time on subnormal numbers.
+        return [np.exp(squares, out=np.zeros_like(squares), where=~(squares < -700))]
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class Template(BuiltIn):
+    """A tabulated curve T, as the column ``T((x - shift) / stretch)``.
+
+    Parameters
+    ----------
+    x, y : array_like
+        The table, in any order.
+    shift, stretch : float or str
+        A number or a parameter's name. A redshift z is a stretch of 1 + z.
+    name : str
+        The coefficient that scales it.
+    degree : {3, 1}
+        Interpolate with a cubic spline, or linearly.
+    outside : float, optional
+        The value beyond the table. By default, reaching beyond it is an error.
+    """
+
+    x: Any
+    y: Any
+    shift: Any = setting("length", 0)
+    stretch: Any = setting("number", 1, POSITIVE)
+    name: str = "scale"
+    degree: int = attrs.field(default=3, kw_only=True)
+    outside: float | None = attrs.field(default=None, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        x_unit, y_unit = split_unit(self.x)[1], split_unit(self.y)[1]
+        x = as_array(self.x, "the template's x", x_unit)
+        y = as_array(self.y, "the template's y", y_unit)
+        if x.ndim != 1 or x.shape != y.shape or len(x) < 2:
+            raise ValueError(
+                "the template's x and y must be 1-D, with one length of at least 2, "
+                f"but have shapes {x.shape} and {y.shape}"
+            )
+        if self.degree not in (1, 3):
+            raise ValueError(f"degree must be 1 or 3, not {self.degree!r}")
+        if self.outside is not None:
+            vars(self)["outside"] = as_number(self.outside, "outside", y_unit)
+        order = np.argsort(x, kind="stable")
+        fresh = np.diff(x[order], prepend=-np.inf)[np.argsort(order)] > 0
+        require(fresh, x, "the template's x", "must not repeat a value")
+        table = {"x": read_only(x[order]), "y": read_only(y[order])}
+        vars(self).update(table, names=(self.name,), _units=(x_unit, y_unit))
+
+    def _bind(self, xs: list[X], unit: Unit) -> Self:
+        bound = super()._bind(xs, unit)
+        own, y_unit = vars(self)["_units"]
+        x = read_only(convert(bound.x, own, unit, "the template's x"))
+        vars(bound).update(x=x, _units=(None if own is None else unit, y_unit))
+        vars(bound).pop("_spline", None)
+        return bound
+
+    def _column_units(self, unit: Unit) -> list[Unit]:
+        return [vars(self)["_units"][1]]
+
+    @cached_property
+    def _spline(self) -> Any:
+        from scipy.interpolate import CubicSpline
+
+        return CubicSpline(self.x, self.y)
+
+    def columns(self, x: Any, *args: Any, **parameters: Any) -> list[Array]:
+        at = numbers(x, "Template") - self._value("shift", parameters)
+        at = at / self._value("stretch", parameters)
+        inside = (at >= self.x[0]) & (at <= self.x[-1])
+        curve = self._spline(at) if self.degree == 3 else np.interp(at, self.x, self.y)
+        if self.outside is not None:
+            return [np.where(inside, curve, self.outside)]
+        demand = (
+            f"in the template's range, {self.x[0]} to {self.x[-1]}, or set outside="
+        )
+        require_at(inside, at, "(x - shift) / stretch", demand, parameters)
+        return [curve]

@@ -1,0 +1,108 @@
+"""Bases that take their columns straight from x."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import attrs
+import numpy as np
+
+from .._inputs import as_names, listing, require
+from .._predictors import X, numbers, pick
+from .._units import Unit
+from ..linalg.common import Array
+from .base import UnboundError
+from .builtin import BuiltIn
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class Linear(BuiltIn):
+    """The columns of x as they are: of an (N, K) array, or of a table by name."""
+
+    names: Any = attrs.field(converter=as_names)
+
+    def _reads(self) -> set[Any]:
+        return set(self.names)
+
+    def _column_units(self, unit: Unit) -> list[Unit]:
+        return [unit.get(n) if isinstance(unit, dict) else unit for n in self.names]
+
+    def columns(self, x: Any, *args: Any, **parameters: Any) -> list[Array]:
+        if isinstance(x, dict):
+            return [numbers(pick(x, name), "Linear") for name in self.names]
+        matrix = x[:, None] if x.ndim == 1 else x
+        if matrix.shape[1:] != (len(self.names),):
+            raise ValueError(
+                f"Linear has {len(self.names)} names, so x must have shape "
+                f"(N, {len(self.names)}), not {x.shape}"
+            )
+        return list(matrix.T)
+
+
+def _text(label: Any) -> str:
+    if isinstance(label, bytes):
+        label = label.decode()
+    whole = isinstance(label, float | np.floating) and float(label).is_integer()
+    return str(int(label)) if whole else str(label).strip()
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class Offsets(BuiltIn):
+    """One constant for each label in a column of x, named ``offset_<label>``.
+
+    Parameters
+    ----------
+    column : str
+        The column of labels, which may be text or numbers.
+    labels : sequence, optional
+        The labels, in order. By default they are those of a model's data, sorted.
+    prefix : str
+        What the names start with.
+    """
+
+    column: Any
+    labels: Any = None
+    prefix: str = "offset_"
+
+    def __attrs_post_init__(self) -> None:
+        if self.labels is not None:
+            vars(self)["labels"] = as_names(map(_text, self.labels), "labels")
+
+    @property
+    def names(self) -> tuple[str, ...]:  # type: ignore[override]
+        """The linear parameters."""
+        if self.labels is None:
+            raise UnboundError(
+                "Offsets takes its names from the data. Read them from the model, or "
+                "pass labels=."
+            )
+        return tuple(self.prefix + label for label in self.labels)
+
+    def _reads(self) -> set[Any]:
+        return {self.column}
+
+    def _read(self, x: X) -> Array:
+        column = pick(x, self.column)
+        if column.dtype.kind == "U":
+            require(column != "", "missing", f"x[{self.column!r}]", "must have labels")
+        return column
+
+    def _bind(self, xs: list[X], unit: Unit) -> Self:
+        bound = super()._bind(xs, unit)
+        if self.labels is None:
+            found = np.unique(np.concatenate([self._read(x) for x in xs]))
+            if len(found) == 0:
+                raise ValueError("every row is missing, so Offsets needs labels=")
+            vars(bound)["labels"] = tuple(map(_text, found))
+        return bound
+
+    def columns(self, x: Any, *args: Any, **parameters: Any) -> list[Array]:
+        found, which = np.unique(self._read(x), return_inverse=True)
+        place = {_text(label): i for i, label in enumerate(found)}
+        labels = self.labels or tuple(place)
+        if unknown := sorted(place.keys() - set(labels)):
+            raise ValueError(
+                f"x[{self.column!r}] has the label {listing(unknown)}, but there are "
+                f"offsets only for {listing(labels)}"
+            )
+        return [(which == place.get(label, -1)) * 1.0 for label in labels]

@@ -1,0 +1,333 @@
+"""The Gaussian prior on the linear parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+
+from ._functions import (
+    Function,
+    Setting,
+    Values,
+    as_setting,
+    parameters_of,
+    require_at,
+    value_of,
+)
+from ._inputs import (
+    as_array,
+    as_names,
+    as_symmetric,
+    call_repr,
+    describe,
+    listing,
+    not_positive,
+    read_only,
+    require_known,
+    unique,
+)
+from ._units import Unit, has_unit, span
+from .gaussian import Gaussian
+from .linalg.common import Array
+from .linalg.covariance import NotPositiveError, factor_dense
+from .linalg.problem import Block, Prior
+
+#: One entry for all coefficients, a tuple of one for each, or a dict by name.
+Entries: TypeAlias = Any
+
+
+def _allowed(value: Any, what: str) -> tuple[Any, str]:
+    if what.startswith("std"):
+        return value >= 0, "zero, positive or inf"
+    return np.isfinite(value), "finite"
+
+
+def _entry(value: Any, what: str, unit: Unit = None) -> Setting:
+    setting = as_setting(value, f"the prior {what}", unit)
+    if isinstance(setting, float):
+        good, demand = _allowed(setting, what)
+        require_at(good, setting, f"the prior {what}", demand, {})
+    return setting
+
+
+def _entries(value: Any, what: str) -> Entries:
+    def one(item: Any, label: str) -> Any:
+        # A Quantity waits until the model knows the coefficient's unit.
+        return item.copy() if has_unit(item) else _entry(item, label)
+
+    if isinstance(value, Mapping) or hasattr(value, "keys"):
+        if not isinstance(value, Mapping) and not all(
+            isinstance(key, str)
+            for key in value.keys()  # noqa: SIM118
+        ):
+            return _entries(value.to_numpy(), what)
+        as_names(list(value.keys()), f"names in {what}")
+        return {key: one(item, f"{what}[{key!r}]") for key, item in value.items()}
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        if getattr(value, "ndim", 1) == 0:
+            return one(value, what)
+        value = getattr(value, "quantity", value) if hasattr(value, "info") else value
+        return tuple(one(item, f"{what}[{i}]") for i, item in enumerate(value))
+    return one(value, what)
+
+
+def _block(matrix: Any, kind: str) -> Block:
+    name = f"the prior {kind}"
+    matrix = as_symmetric(as_array(matrix, name), name)
+    try:
+        if kind == "precision":
+            return Block.from_precision(matrix)
+        return Block.proper(np.arange(len(matrix)), factor_dense(matrix).root())
+    except NotPositiveError:
+        raise not_positive(name) from None
+
+
+@attrs.frozen(eq=False, repr=False)
+class _Part:
+    """One independent block of a prior, as the user gave it."""
+
+    mean: Entries
+    std: Entries
+    matrix: Block | Function | None
+    kind: str
+    names: tuple[str, ...] | None
+    improper_evidence: bool
+
+    def settings(self) -> list[Any]:
+        found = [self.matrix]
+        for entries in self.mean, self.std:
+            listed = entries.values() if isinstance(entries, dict) else entries
+            found += listed if isinstance(entries, dict | tuple) else [entries]
+        return found
+
+    def __repr__(self) -> str:
+        matrix = self.matrix
+        shown = (
+            np.empty((len(matrix.index),) * 2) if isinstance(matrix, Block) else matrix
+        )
+        return call_repr(
+            "GaussianPrior",
+            mean=self.mean,
+            **{self.kind: self.std if matrix is None else shown},
+            names=None if isinstance(self.std, dict) else self.names,
+            improper_evidence=self.improper_evidence or None,
+        )
+
+
+@attrs.frozen(init=False, repr=False, eq=False, slots=False)
+class GaussianPrior:
+    """A Gaussian prior on the linear parameters.
+
+    Parameters
+    ----------
+    mean, std : scalar, sequence or mapping
+        One entry for all coefficients, one for each in order, or one for each name.
+        An entry is a number, the name of a nonlinear parameter, or a function whose
+        arguments are named after parameters. One function for all may return a value
+        for each along its last axis. ``std=0`` freezes a coefficient at its mean, and
+        ``std=np.inf`` is the infinitely wide prior. Names left out of ``mean`` get 0.
+    cov, precision : array_like or function
+        A matrix, in place of ``std``. A singular ``cov`` confines the coefficients to
+        a subspace, and a singular ``precision`` leaves its null space flat.
+    names : sequence of str, optional
+        The coefficients that this prior covers, and the order of its sequences and
+        matrices. By default they are the keys of ``std``, or all of the model's.
+    improper_evidence : bool
+        Give flat directions a density of one, so that the evidence can be used.
+
+    Examples
+    --------
+    >>> GaussianPrior(std={"K": "tau"}) * GaussianPrior(15, std=2, names=["offset"])
+    GaussianPrior(mean=0.0, std={'K': 'tau'}) * GaussianPrior(mean=15.0, std=2.0, names=('offset',))
+    """  # noqa: E501
+
+    _parts: tuple[_Part, ...]
+
+    def __init__(
+        self,
+        mean: Any = 0,
+        *,
+        std: Any = None,
+        cov: Any = None,
+        precision: Any = None,
+        names: Iterable[str] | None = None,
+        improper_evidence: bool = False,
+    ) -> None:
+        choices = {"std": std, "cov": cov, "precision": precision}
+        given = [kind for kind, value in choices.items() if value is not None]
+        if len(given) != 1:
+            raise TypeError(
+                "GaussianPrior takes exactly one of std=, cov= and precision="
+            )
+        kind, matrix = given[0], choices[given[0]]
+        if kind == "std":
+            std, matrix = _entries(std, "std"), None
+        elif isinstance(matrix, str):
+            raise TypeError(f"{kind} must be a matrix or a function, not a name")
+        elif callable(matrix):
+            matrix = Function(matrix, f"the function for the prior {kind}")
+        elif np.ndim(matrix) < 2:
+            diagonal = _entries(matrix, f"std from {kind}")
+            with np.errstate(divide="ignore"):
+                std = np.power(diagonal, 0.5 if kind == "cov" else -0.5)
+            kind, std, matrix = "std", _entries(std, "std"), None
+        else:
+            matrix = _block(matrix, kind)
+        if names is None and isinstance(std, dict):
+            names = std
+        labels = None if names is None else as_names(names)
+        part = _Part(
+            _entries(mean, "mean"), std, matrix, kind, labels, bool(improper_evidence)
+        )
+        vars(self).update(_parts=(part,))
+
+    @classmethod
+    def _of(cls, parts: tuple[_Part, ...]) -> GaussianPrior:
+        self = cls.__new__(cls)
+        vars(self).update(_parts=parts)
+        return self
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The linear parameters that it covers, or None for all of a model's."""
+        if self._parts[0].names is None:
+            return None
+        return tuple(name for part in self._parts for name in part.names or ())
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The nonlinear parameters that it depends on."""
+        return unique(
+            n for part in self._parts for n in parameters_of(*part.settings())
+        )
+
+    def __mul__(self, other: GaussianPrior | Gaussian) -> GaussianPrior:
+        """Join independent priors on different named coefficients."""
+        if not isinstance(other, GaussianPrior | Gaussian):
+            return NotImplemented
+        other = as_prior(other)
+        if self.names is None or other.names is None:
+            raise ValueError(
+                "priors joined with * must say which coefficients they cover: give "
+                "each names=, or a mapping for std"
+            )
+        as_names(self.names + other.names, "names in the joined priors")
+        return self._of(self._parts + other._parts)
+
+    def __rmul__(self, other: Gaussian) -> GaussianPrior:
+        return as_prior(other) * self if isinstance(other, Gaussian) else NotImplemented
+
+    def __repr__(self) -> str:
+        return " * ".join(map(repr, self._parts))
+
+
+def as_prior(prior: GaussianPrior | Gaussian) -> GaussianPrior:
+    if isinstance(prior, GaussianPrior):
+        return prior
+    if not isinstance(prior, Gaussian):
+        raise TypeError(
+            f"prior must be a GaussianPrior or a Gaussian, not {type(prior).__name__}"
+        )
+    block = Block.proper(
+        np.arange(len(prior.mean)), read_only(prior._factor.root().view())
+    )
+    mean = tuple(prior.mean.tolist())
+    return GaussianPrior._of((_Part(mean, None, block, "cov", prior.names, False),))
+
+
+class BoundPrior:
+    """A prior in the order of one model's coefficients.
+
+    ``varying`` lists the settings that depend on parameters, each as "mean" or "std",
+    the coefficients that it sets, and the setting. ``constant`` has the rest.
+    """
+
+    def __init__(
+        self, prior: GaussianPrior, names: tuple[str, ...], units: dict[str, Unit]
+    ) -> None:
+        self._names, self._units = names, units
+        self._place = {name: i for i, name in enumerate(names)}
+        covered = prior.names or names
+        require_known(covered, self._place, "linear parameter in the prior:")
+        if missing := sorted(set(names) - set(covered), key=self._place.__getitem__):
+            raise ValueError(f"the prior says nothing of {listing(missing)}: add a std")
+        self.varying: list[tuple[str, Array, Setting]] = []
+        self.matrices: list[tuple[str, Array, Function]] = []
+        self.may_be_flat = np.zeros(len(names), bool)
+        mean, std, blocks = np.zeros(len(names)), np.zeros(len(names)), []
+        for part in prior._parts:
+            index = np.array([self._place[name] for name in part.names or names], int)
+            self.may_be_flat[index] = part.improper_evidence
+            self._spread(part.mean, "mean", index, mean)
+            if part.matrix is None:
+                self._spread(part.std, "std", index, std)
+            elif isinstance(part.matrix, Function):
+                self.matrices.append((part.kind, index, part.matrix))
+            else:
+                blocks.append(self._placed(part.matrix, part.kind, index))
+        self.constant = Prior(mean, std, tuple(blocks))
+
+    def _require_size(self, size: int, what: str, index: Array) -> None:
+        if size != len(index):
+            raise ValueError(
+                f"the prior {what} has size {size}, but there are {len(index)} linear "
+                f"parameters: {listing(self._names[i] for i in index)}"
+            )
+
+    def _placed(self, block: Block, kind: str, index: Array) -> Block:
+        self._require_size(len(block.index), kind, index)
+        return attrs.evolve(block, index=index)
+
+    def _spread(self, entries: Entries, what: str, index: Array, out: Array) -> None:
+        if isinstance(entries, str | Function):
+            self.varying.append((what, index, entries))
+            return
+        names = [self._names[i] for i in index]
+        if isinstance(entries, dict):
+            require_known(entries, dict.fromkeys(names), f"name in the prior {what}:")
+            if what == "std" and (missing := [n for n in names if n not in entries]):
+                raise ValueError(f"the prior std says nothing of {listing(missing)}")
+            entries = tuple(entries.get(name, 0.0) for name in names)
+        elif not isinstance(entries, tuple):
+            entries = (entries,) * len(index)
+        self._require_size(len(entries), what, index)
+        for i, name, entry in zip(index, names, entries, strict=True):
+            if isinstance(entry, str | Function):
+                self.varying.append((what, np.array([i]), entry))
+            elif isinstance(entry, float):
+                out[i] = entry
+            else:
+                unit = self._units.get(name)
+                unit = span(unit) if what == "std" else unit
+                out[i] = _entry(entry, f"{what} of {name!r}", unit)
+
+    def moments(
+        self, values: Values, shape: tuple[int, ...] = ()
+    ) -> tuple[Array, Array]:
+        """The mean and std, with shape (K,), or (B, K) for a batch."""
+        found = {
+            "mean": np.tile(self.constant.mean, (*shape, 1)),
+            "std": np.tile(self.constant.std, (*shape, 1)),
+        }
+        for what, index, setting in self.varying:
+            value = value_of(setting, values, len(index))
+            good, demand = _allowed(value, what)
+            if not np.all(good):
+                name = f"the prior {what} of {listing(self._names[i] for i in index)}"
+                require_at(good, value, name, demand, values)
+            found[what][..., index] = value
+        return found["mean"], found["std"]
+
+    def at(self, values: Values) -> Prior:
+        blocks = list(self.constant.blocks)
+        for kind, index, function in self.matrices:
+            try:
+                blocks.append(
+                    self._placed(_block(function.raw(values), kind), kind, index)
+                )
+            except ValueError as error:
+                raise ValueError(f"{error}{describe(values)}") from error
+        return Prior(*self.moments(values), tuple(blocks))
