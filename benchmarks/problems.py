@@ -1,0 +1,151 @@
+"""The real-data problems that the benchmarks and the tests share.
+
+The files are read from ../shared/data, or from the folder in LINMARG_DATA.
+"""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import linmarg as lm
+
+DATA = Path(os.environ.get("LINMARG_DATA", Path(__file__).parents[2] / "shared/data"))
+
+
+def light_curve():
+    t, mag, error = np.loadtxt(
+        DATA / "lightcurves/linear_11375941.csv", delimiter=",", skiprows=1, unpack=True
+    )
+    return lm.Likelihood(t, mag, error)
+
+
+def linear_survey():
+    data = light_curve()
+    basis = lm.Sinusoid(period="P", x0=data.x.mean()) + lm.Constant()
+    model = lm.LinearGaussianModel(
+        basis, lm.GaussianPrior([0, 0, 16], std=[1, 1, 5]), data
+    )
+    return lm.MarginalPosterior(model, {"P": stats.loguniform(1 / 24, 100)})
+
+
+def peg51():
+    t, v, error = np.loadtxt(DATA / "rv/51peg.txt", unpack=True)
+    linear, priors = lm.orbits.joker_priors(1, 1000, 30.0)
+    model = lm.LinearGaussianModel(
+        lm.Keplerian(t_ref=t.mean()) + lm.Constant("v0"),
+        linear * lm.GaussianPrior(std={"v0": 100}),
+        lm.Likelihood(t, v, error, jitter="s"),
+    )
+    return lm.MarginalPosterior(model, priors | {"s": stats.loguniform(0.1, 100)})
+
+
+def bh3_astrometry():
+    t, w, error, psi, factor = np.loadtxt(
+        DATA / "astrometry/gaia_bh3.rdb", skiprows=2, unpack=True
+    )
+    x = {"t": t, "psi": psi, "parallax_factor": factor}
+    basis = lm.FiveParameterAstrometry(t_ref=57936.375) + lm.ThieleInnes(
+        t_ref=57936.375
+    )
+    return lm.Likelihood(x, w, error, jitter="s", basis=basis, name="astrometry")
+
+
+def bh3():
+    model = lm.LinearGaussianModel(None, lm.GaussianPrior(std=300), bh3_astrometry())
+    priors = {
+        "P": stats.loguniform(100, 20_000),
+        "e": stats.uniform(0, 0.99),
+        "M0": lm.UniformAngle(),
+        "s": stats.loguniform(0.001, 10),
+    }
+    return lm.MarginalPosterior(model, priors)
+
+
+def hd164922(planets=2):
+    table = np.genfromtxt(
+        DATA / "rv/hd164922.txt", names=True, dtype=None, encoding="utf8"
+    )
+    data, priors, widths, orbits = [], {}, {}, []
+    for suffix, low, high in [("_b", 300, 5000), ("_c", 10, 300)][:planets]:
+        names = {name: name + suffix for name in ("P", "e", "omega", "M0", "K")}
+        orbits.append(lm.Keplerian(t_ref=table["time"].mean()).rename(**names))
+        priors |= lm.orbits.joker_priors(low, high, 10.0, suffix=suffix).nonlinear
+        widths[names["K"]] = 10
+    for name in np.unique(table["tel"]).tolist():
+        rows = table[table["tel"] == name]
+        own = {"jitter": f"s_{name}", "basis": lm.Constant(f"v_{name}"), "name": name}
+        data.append(lm.Likelihood(rows["time"], rows["mnvel"], rows["errvel"], **own))
+        priors[f"s_{name}"], widths[f"v_{name}"] = stats.loguniform(0.1, 20), 20
+    model = lm.LinearGaussianModel(
+        sum(orbits) or None, lm.GaussianPrior(std=widths), data
+    )
+    return lm.MarginalPosterior(model, priors)
+
+
+class Cycles(lm.Basis):
+    names = ("b1", "b2", "b3", "b5", "b6", "b8", "b9")
+
+    def columns(self, x, b4, b7):
+        waves = [f(2 * np.pi * x / p) for p in (12, b4, b7) for f in (np.cos, np.sin)]
+        return [np.ones_like(x), *waves]
+
+
+class Peaks(lm.Basis):
+    names = ("b1", "b3", "b6")
+
+    def columns(self, x, b2, b4, b5, b7, b8):
+        return [
+            np.exp(-b2 * x),
+            np.exp(-(((x - b4) / b5) ** 2)),
+            np.exp(-(((x - b7) / b8) ** 2)),
+        ]
+
+
+class Decays(lm.Basis):
+    names = ("b1", "b2", "b3")
+
+    def columns(self, x, b4, b5):
+        return [np.ones_like(x), np.exp(-b4 * x), np.exp(-b5 * x)]
+
+
+def nist(name):
+    """A target, and the certified value and deviation of each nonlinear parameter.
+
+    The priors do not tell the two like terms of each model apart.
+    """
+    period, centre = stats.loguniform(2, 200), stats.uniform(0, 250)
+    width, rate = stats.loguniform(1, 200), stats.loguniform(1e-4, 1)
+    basis, priors = {
+        "ENSO": (Cycles(), {"b4": period, "b7": period}),
+        "Gauss1": (
+            Peaks(),
+            {"b2": rate, "b4": centre, "b5": width, "b7": centre, "b8": width},
+        ),
+        "MGH17": (Decays(), {"b4": rate, "b5": rate}),
+    }[name]
+    lines = (DATA / f"nist/{name}.dat").read_text().splitlines()
+    words = [line.split() for line in lines[40:60]]
+    certified = {
+        w[0]: (float(w[4]), float(w[5])) for w in words if w and w[0] in priors
+    }
+    sigma = next(float(w[-1]) for w in words if w[:2] == ["Residual", "Standard"])
+    y, x = np.loadtxt(lines[60:], unpack=True)
+    prior = lm.GaussianPrior(std=1000 * np.abs(y).max())
+    model = lm.LinearGaussianModel(basis, prior, lm.Likelihood(x, y, sigma))
+    return lm.MarginalPosterior(model, priors), certified
+
+
+def nist_miss(samples, certified):
+    """The largest miss in certified deviations, in the better labelling."""
+    best = samples.best()
+    swap = {"b4": "b7", "b5": "b8"} if "b7" in certified else {"b4": "b5"}
+    swap |= {new: old for old, new in swap.items()}
+    return min(
+        max(
+            abs(best[names.get(k, k)] - value) / sd
+            for k, (value, sd) in certified.items()
+        )
+        for names in ({}, swap)
+    )

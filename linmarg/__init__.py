@@ -1,0 +1,96 @@
+"""Integrate linear parameters out exactly, and sample the rest.
+
+The algebra is that of Hogg, Price-Whelan & Leistedt (2020), arXiv:2005.14199. The
+public interface is the names in ``__all__``, here and in `linmarg.orbits` and
+`linmarg.plot`.
+"""
+
+from . import orbits, plot
+from ._errors import ImproperPriorError, SamplingWarning, VectorizationWarning
+from ._threads import get_num_threads, set_num_threads
+from ._version import __version__
+from .bases import (
+    Basis,
+    BSpline,
+    Chebyshev,
+    Constant,
+    FiveParameterAstrometry,
+    Fourier,
+    GaussianLine,
+    Keplerian,
+    Linear,
+    LinearKeplerian,
+    Offsets,
+    Polynomial,
+    Sinusoid,
+    Template,
+    ThieleInnes,
+)
+from .gaussian import Gaussian
+from .likelihood import Likelihood
+from .marginalization import Marginalization
+from .model import LeaveOneOut, LinearGaussianModel, marginalize
+from .noise import (
+    BandedNoise,
+    CeleriteNoise,
+    DenseNoise,
+    DiagonalNoise,
+    LowRankNoise,
+    Noise,
+)
+from .prior import GaussianPrior
+from .sampling.compare import Comparison, compare
+from .sampling.posterior import MarginalPosterior
+from .sampling.priors import UniformAngle
+from .sampling.samples import Samples
+from .sampling.shards import Survey
+from .sampling.summary import Mode, Summary
+from .sampling.survey import run_survey
+
+__all__ = [
+    "BSpline",
+    "BandedNoise",
+    "Basis",
+    "CeleriteNoise",
+    "Chebyshev",
+    "Comparison",
+    "Constant",
+    "DenseNoise",
+    "DiagonalNoise",
+    "FiveParameterAstrometry",
+    "Fourier",
+    "Gaussian",
+    "GaussianLine",
+    "GaussianPrior",
+    "ImproperPriorError",
+    "Keplerian",
+    "LeaveOneOut",
+    "Likelihood",
+    "Linear",
+    "LinearGaussianModel",
+    "LinearKeplerian",
+    "LowRankNoise",
+    "MarginalPosterior",
+    "Marginalization",
+    "Mode",
+    "Noise",
+    "Offsets",
+    "Polynomial",
+    "Samples",
+    "SamplingWarning",
+    "Sinusoid",
+    "Summary",
+    "Survey",
+    "Template",
+    "ThieleInnes",
+    "UniformAngle",
+    "VectorizationWarning",
+    "__version__",
+    "compare",
+    "get_num_threads",
+    "marginalize",
+    "orbits",
+    "plot",
+    "run_survey",
+    "set_num_threads",
+]

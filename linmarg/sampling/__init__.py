@@ -1,0 +1,1 @@
+"""The posterior of the nonlinear parameters, its samplers, and their results."""

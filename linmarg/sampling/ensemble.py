@@ -1,0 +1,224 @@
+"""emcee (Foreman-Mackey et al. 2013, PASP 125, 306), with its chain checked.
+
+The chain is in the parameters themselves. Only the move knows the coordinates.
+"""
+
+from typing import Any
+
+import emcee
+import numpy as np
+
+from ..linalg.common import Array
+from .modes import find_modes
+from .samples import Samples
+from .space import Space, wrap
+from .sweep import affordable
+from .target import Target, progress_bar, stream, verdict
+
+#: The autocorrelation times that a chain must span, as emcee's own docs advise.
+SPANS = 50
+
+
+class CoordinateMove(emcee.moves.RedBlueMove):  # type: ignore[misc]
+    """Differential evolution (ter Braak 2006, Stat. Comput. 16, 239) in coordinates.
+
+    It is symmetric on a circle, as the stretch move is not. One step in ten is a whole
+    difference, which can jump between modes, and two are short, for narrow ones.
+    """
+
+    def __init__(self, space: Space) -> None:
+        super().__init__()
+        self._space = space
+
+    def get_proposal(
+        self, s: Array, c: list[Array], random: Any
+    ) -> tuple[Array, Array]:
+        space, count = self._space, len(s)
+        everyone = space.coordinates(np.concatenate([s, *c]).T)
+        here, others = everyone[:, :count], everyone[:, count:]
+        first = random.randint(others.shape[1], size=count)
+        second = (
+            first + random.randint(1, others.shape[1], size=count)
+        ) % others.shape[1]
+        step = others[:, first] - others[:, second]
+        step[space.circular] = wrap(step[space.circular])
+        kind, length = random.rand(2, count)
+        usual = 2.38 / np.sqrt(2 * space.size) * (0.6 + 0.8 * length)
+        step *= np.where(kind < 0.1, 1.0, np.where(kind < 0.3, 0.01**length, usual))
+        step *= 1 + 1e-4 * random.randn(*step.shape)
+        points, slopes = space.points(np.hstack([here + step, here]))
+        return points[:, :count].T, slopes[:count] - np.maximum(slopes[count:], -1e300)
+
+
+def _from_prior(target: Target, walkers: int, rng: np.random.Generator) -> Array:
+    """Prior draws, picked without replacement in proportion to their likelihood."""
+    points = target.space.draw(rng, affordable(target, 0.5, 2**18, 8 * walkers))
+    keys = target.log_likelihood(points) + rng.gumbel(size=points.shape[1])
+    best = np.argsort(-keys)[:walkers]
+    if keys[best[0]] == -np.inf:
+        raise ValueError("the likelihood is zero at every prior draw: pass start=")
+    return points[:, best[keys[best] > -np.inf]]
+
+
+def _local_scales(target: Target, centre: Array) -> Array:
+    """Along each coordinate, a step over which the log density changes by under 1/2."""
+    size, steps = len(centre), 4.0 ** np.arange(-25, 10)
+    moves = np.eye(size)[:, :, None, None] * np.multiply.outer([-1, 1], steps)
+    trials = centre[:, None] + np.hstack([np.zeros((size, 1)), moves.reshape(size, -1)])
+    density = np.add(*target.at_coordinates(trials))
+    near = (np.abs(density[1:] - density[0]) < 0.5).reshape(size, 2, -1).all(axis=1)
+    return np.asarray(steps[np.maximum(np.cumprod(near, axis=1).sum(axis=1) - 1, 0)])
+
+
+def _spread(
+    target: Target, points: Array, walkers: int, rng: np.random.Generator
+) -> Array:
+    """Distinct walkers from any number of points, in balls round them if need be."""
+    space = target.space
+    points = np.unique(space.nudge(points.copy()), axis=1)
+    points = points[:, rng.permutation(points.shape[1])[:walkers]]
+    if points.shape[1] == walkers and np.ptp(points, axis=1).all():
+        return points
+    centres = space.coordinates(points)
+    scales = np.array([_local_scales(target, centre) for centre in centres.T]).T
+    which = np.arange(walkers) % points.shape[1]
+    spread, waiting = points[:, which], np.ones(walkers, bool)
+    for attempt in range(1, 40):
+        step = rng.normal(size=spread.shape) * scales[:, which] / 2**attempt
+        trial = space.points(centres[:, which] + step)[0]
+        good = waiting & (target.log_prob(trial) > -np.inf)
+        spread[:, good], waiting = trial[:, good], waiting & ~good
+        if not waiting.any():
+            break
+    return spread
+
+
+def _series(space: Space, chain: Array, log_prob: Array) -> Array:
+    """What is watched for convergence, as (steps, walkers, series): the normal scores
+    of each parameter (an angle's cos and sin) and of the log density."""
+    from scipy import special, stats
+
+    angles = chain[..., space.circular]
+    parts = (
+        chain[..., ~space.circular],
+        np.cos(angles),
+        np.sin(angles),
+        log_prob[..., None],
+    )
+    series = np.concatenate(parts, axis=-1)
+    flat = series.reshape(-1, series.shape[-1])
+    scores = special.ndtri((stats.rankdata(flat, axis=0) - 0.5) / len(flat))
+    return np.asarray(scores.reshape(series.shape)[..., np.ptp(flat, axis=0) > 0])
+
+
+def _autocorrelation_time(series: Array) -> float:
+    moving = np.ptp(series, axis=0).all(axis=1)
+    if len(series) < 4 or not moving.any() or series.shape[2] == 0:
+        return float(len(series))
+    times = emcee.autocorr.integrated_time(series[:, moving], tol=0)
+    return max(1.0, float(np.nan_to_num(times, nan=len(series)).max()))
+
+
+def _burn_in(space: Space, chain: Array, log_prob: Array) -> int:
+    """Twice the time until the last walker arrives, or five autocorrelation times."""
+    half = len(chain) // 2
+    tau = _autocorrelation_time(_series(space, chain[half:], log_prob[half:]))
+    arrival = (log_prob >= np.median(log_prob[half:], axis=0)).argmax(axis=0).max()
+    return int(min(half, max(5 * tau, 2 * arrival)))
+
+
+def _stranded(target: Target, chain: Array, series: Array, tau: float) -> int:
+    """How many walkers keep apart from the rest."""
+    steps, walkers, size = chain.shape
+    # On a shared distribution, a walker's mean score has variance tau / steps.
+    means = series.mean(axis=0)
+    apart = np.abs(means - np.median(means, axis=0)) > 5.5 * np.sqrt(tau / steps)
+    apart = apart.any(axis=1) | ~np.ptp(chain, axis=0).any(axis=1)
+    coordinates = target.space.coordinates(chain[:: int(tau)].reshape(-1, size).T)
+    labels = find_modes(coordinates, target.space.circular).reshape(-1, walkers)
+    if len(labels) >= 10:
+        apart |= (labels == labels[0]).all(axis=0) & (labels[0] != 0)
+    return int(apart.sum())
+
+
+def run_emcee(
+    target: Target,
+    n_steps: int,
+    start: Array | None,
+    n_walkers: int | None,
+    backend: Any,
+    seed: int,
+    progress: bool | None,
+) -> Samples:
+    space, rng = target.space, stream(seed, 2)
+    resumed = backend is not None and backend.initialized and backend.iteration > 0
+    walkers = n_walkers or (backend.shape[0] if resumed else max(32, 4 * space.size))
+    if walkers < max(4, 2 * space.size):
+        raise ValueError(f"n_walkers must be at least {max(4, 2 * space.size)}")
+    sampler = emcee.EnsembleSampler(
+        walkers,
+        space.size,
+        lambda points: target.log_prob(points.T),
+        moves=CoordinateMove(space),
+        vectorize=True,
+        backend=backend,
+    )
+    if resumed:
+        state = sampler.get_last_sample()
+        if start is not None:
+            raise ValueError("the backend holds a chain to resume, so leave out start=")
+        if not np.allclose(state.log_prob, target.log_prob(state.coords.T), 1e-8, 1e-5):
+            raise ValueError(
+                "the backend holds a chain of another model, data set or prior. Use a "
+                "new file, or reset the backend."
+            )
+    else:
+        start = _from_prior(target, walkers, rng) if start is None else start
+        legacy = np.random.RandomState(rng.integers(2**32)).get_state()
+        state = emcee.State(_spread(target, start, walkers, rng).T, random_state=legacy)
+    with progress_bar(progress, n_steps, "steps") as bar:
+        for _ in sampler.sample(
+            state, iterations=n_steps, skip_initial_state_check=True
+        ):
+            bar.update(1)
+
+    chain, log_prob = sampler.get_chain(), sampler.get_log_prob()
+    burn_in = _burn_in(space, chain, log_prob)
+    chain, log_prob = chain[burn_in:], log_prob[burn_in:]
+    series = _series(space, chain, log_prob)
+    tau = _autocorrelation_time(series)
+    stranded, thin = _stranded(target, chain, series, tau), int(np.ceil(tau))
+    problems = []
+    if stranded:
+        problems.append(
+            f"{stranded} of {walkers} walkers are stranded in separate modes, so the "
+            "modes' weights are arbitrary. Use .sample(n), or start= within one mode."
+        )
+    if len(chain) < SPANS * tau:
+        problems.append(
+            f"The chain is too short: {len(chain) / tau:.0f} autocorrelation times "
+            f"after burn-in, and it needs {SPANS}. Run at least "
+            f"{int(1.5 * SPANS * tau) + burn_in} steps."
+        )
+    diagnostics = {
+        "steps": len(chain) + burn_in,
+        "walkers": walkers,
+        "burn_in": burn_in,
+        "thin": thin,
+        "autocorrelation_time": tau,
+        "acceptance_rate": float(sampler.acceptance_fraction.mean()),
+        "stranded_walkers": stranded,
+    }
+    kept = slice((len(chain) - 1) % thin, None, thin)
+    points = chain[kept].transpose(2, 1, 0).reshape(space.size, -1)
+    return target.samples(
+        points,
+        log_prob[kept].T.ravel() - space.log_prior(points),
+        rng,
+        method="emcee",
+        chains=walkers,
+        # Thinned by tau, neighbours still correlate by about exp(-2).
+        effective_sample_size=points.shape[1] * float(np.tanh(thin / tau)),
+        seed=seed,
+        **verdict(problems, diagnostics),
+    )
