@@ -102,7 +102,7 @@ class Guard:
     """Calls a user's function on a batch only while that agrees with scalar calls.
 
     The first batches are checked at the ends and at the extremes of each parameter.
-    Later ones are checked at the extremes of one parameter, in turn.
+    Later ones are checked in the middle and at the extremes of one parameter, in turn.
     """
 
     def __init__(self, what: str, vectorized: bool = True) -> None:
@@ -157,7 +157,8 @@ class Guard:
         rows = {0, count // 2, count - 1}
         self._batches += 1
         if self._batches > 8:
-            arrays, rows = [arrays[self._batches % len(arrays)]], set()
+            arrays = [arrays[self._batches % len(arrays)]]
+            rows = {count // 2}
         for array in arrays:
             rows |= {int(array.argmin()), int(array.argmax())}
         for row in rows:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import sys
 from functools import cached_property
 from typing import Any
 
@@ -200,9 +201,9 @@ class Likelihood:
             x_unit=x_unit,
             y_unit=unit,
         )
-        if isinstance(noise, DenseNoise) and self._factor_varies:
-            self._factor(1.0, 0.0, {})
-        elif not self._factor_varies:
+        if jitter is not None and not noise.parameters:
+            self._factor(1.0, 0.0, {})  # A jitter must not hide a negative eigenvalue.
+        if not self._factor_varies:
             self._fixed_factor  # noqa: B018
 
     @cached_property
@@ -357,7 +358,9 @@ def _read_mean(mean: Any, unit: Unit, missing: Array) -> Any:
 
 def _require_aligned(**columns: Any) -> None:
     """Rows pair up by position. Refuse pandas objects that would pair up otherwise."""
-    indexed = [(k, v.index) for k, v in columns.items() if hasattr(v, "iloc")]
+    pandas = sys.modules.get("pandas")
+    kinds = (pandas.Series, pandas.DataFrame) if pandas else ()
+    indexed = [(k, v.index) for k, v in columns.items() if isinstance(v, kinds)]
     for name, index in indexed[1:]:
         first_name, first = indexed[0]
         if (

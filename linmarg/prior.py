@@ -25,7 +25,9 @@ from ._inputs import (
     describe,
     listing,
     not_positive,
+    read_masked,
     read_only,
+    require,
     require_known,
     unique,
 )
@@ -170,9 +172,10 @@ class GaussianPrior:
         elif callable(matrix):
             matrix = Function(matrix, f"the function for the prior {kind}")
         elif np.ndim(matrix) < 2:
-            diagonal = _entries(matrix, f"std from {kind}")
+            diagonal = read_masked(matrix, f"the prior {kind}")[0]
+            require(diagonal >= 0, diagonal, kind, "must not be negative or NaN")
             with np.errstate(divide="ignore"):
-                std = np.power(diagonal, 0.5 if kind == "cov" else -0.5)
+                std = np.power(np.abs(diagonal), 0.5 if kind == "cov" else -0.5)
             kind, std, matrix = "std", _entries(std, "std"), None
         else:
             matrix = _block(matrix, kind)

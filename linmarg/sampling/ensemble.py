@@ -136,7 +136,12 @@ def _stranded(target: Target, chain: Array, series: Array, tau: float) -> int:
     apart = apart.any(axis=1) | ~np.ptp(chain, axis=0).any(axis=1)
     coordinates = target.space.coordinates(chain[:: int(tau)].reshape(-1, size).T)
     labels = find_modes(coordinates, target.space.circular).reshape(-1, walkers)
-    if len(labels) >= 10:
+    # Unless walkers cross between modes often, the weights are those of the start.
+    if np.mean((labels[1:] != labels[:-1]).sum(axis=0)) < SPANS / 2 * np.mean(
+        labels != 0
+    ):
+        apart |= labels[-1] != 0
+    elif len(labels) >= 10:
         apart |= (labels == labels[0]).all(axis=0) & (labels[0] != 0)
     return int(apart.sum())
 
@@ -214,7 +219,7 @@ def run_emcee(
     return target.samples(
         points,
         log_prob[kept].T.ravel() - space.log_prior(points),
-        rng,
+        stream(seed, 1),
         method="emcee",
         chains=walkers,
         # Thinned by tau, neighbours still correlate by about exp(-2).

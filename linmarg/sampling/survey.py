@@ -71,6 +71,8 @@ def _require_same_build(
     """Rebuild a few finished objects. This also shows that the workers can run."""
     done = [key for key in keys if key in survey]
     stored = {key: survey[key][:16] for key in done[:: max(1, len(done) // 4)]}
+    if not stored:  # These keys are all new, but build may know the old ones too.
+        stored = {key: survey[key][:16] for key in itertools.islice(survey, 4)}
     if changed := pool.submit(changed_keys, stored).result():
         raise ValueError(
             f"{folder} was made with other settings: build now gives another model, "
@@ -203,6 +205,9 @@ def run_survey(
     arguments = inspect.signature(getattr(MarginalPosterior, sampler)).parameters
     allowed = [name for name in arguments if name.startswith(("max_", "min_"))]
     require_known(options or {}, allowed, f"option of {sampler}:")
+    for name, value in (options or {}).items():
+        if value is not None and name != "max_time":
+            as_count(value, name)
     shard_size, path = as_count(shard_size, "shard_size"), Path(folder).expanduser()
     workers = None if workers is None else as_count(workers, "workers")
     settings = {

@@ -1,0 +1,123 @@
+import mpmath as mp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import linmarg as lm
+from benchmarks import accuracy
+from tests.reference import assert_paths, textbook
+
+
+@pytest.mark.parametrize("family", accuracy.FAMILIES)
+def test_hard_problems_against_mpmath(family):
+    for seed in range(accuracy.EACH):
+        problem = accuracy.make(family, seed)
+        reference = float(problem.reference())
+        for path, value in accuracy.ours(problem).items():
+            assert abs(value - reference) <= 1e-6 + 1e-9 * abs(reference), (seed, path)
+
+
+@pytest.mark.parametrize("jitter", [None, "s"])
+@pytest.mark.parametrize("size", [10, 3000])
+def test_the_reduction_knows_when_to_doubt(size, jitter):
+    """From easy to hopeless, whatever it vouches for is right."""
+    rng, vouched, total = np.random.default_rng(size), 0, 0
+    for amplitude in 10.0 ** np.arange(0, 8):
+        x = rng.uniform(0, 100, size)
+        y = amplitude * np.sin(2 * np.pi * x / 300) + 1e6 + rng.normal(size=size)
+        basis = lm.Sinusoid(period="P", harmonics=2) + lm.Polynomial(1)
+        model = lm.LinearGaussianModel(
+            basis, lm.GaussianPrior(std=1e7), lm.Likelihood(x, y, 1, jitter=jitter)
+        )
+        for P in 300 * np.append(1 + np.geomspace(1e-9, 30, 12), [0.01, 0.1, 0.3]):
+            values, out = {"P": P} | ({"s": 0.5} if jitter else {}), np.empty(1)
+            total += 1
+            if not model._batch.compiled.one(values, out):
+                vouched += 1
+                assert out[0] == pytest.approx(
+                    model.marginalize(**values).log_evidence, abs=3e-7, rel=3e-10
+                )
+    assert 0.15 * total < vouched < total
+
+
+def test_nist_filip(real_data):
+    x, y = np.loadtxt(
+        real_data / "nist/filip.csv", delimiter=",", skiprows=1, unpack=True
+    )
+    certified = [
+        *(-1467.48961422980, -2772.17959193342, -2316.37108160893, -1127.97394098372),
+        *(-354.478233703349, -75.1242017393757, -10.8753180355343, -1.06221498588947),
+        *(-0.0670191154593408, -0.00246781078275479, -0.0000402962525080404),
+    ]
+    data = lm.Likelihood(x, y, 0.00334801051324544)
+    model = lm.LinearGaussianModel(
+        lm.Polynomial(10), lm.GaussianPrior(std=np.inf), data
+    )
+    posterior = model.marginalize().posterior
+    assert_allclose(posterior.mean, certified, 1e-11)
+    assert posterior.std[0] == pytest.approx(298.084530995537, rel=1e-10)
+    bare = lm.marginalize(y, x[:, None] ** np.arange(11), 0.003**2, 0, np.inf)
+    assert_allclose(bare.posterior.mean, certified, 1e-7)
+
+
+def test_weights_far_apart():
+    x, y = np.arange(6.0), np.array([1.0, 3, 2, 5, 4, 7])
+    sigma = np.array([1, 1e-14, 1, 1, 1e8, 1])
+    with mp.workdps(60):
+        columns = [[1] * 6, x.tolist()]
+        expected = float(
+            accuracy.log_evidence(columns, y.tolist(), sigma.tolist(), [0, 0], [10, 10])
+        )
+    model = lm.LinearGaussianModel(
+        lm.Polynomial(1),
+        lm.GaussianPrior(std=10),
+        lm.Likelihood(x, y, sigma, scale="f"),
+    )
+    assert_paths(model, expected, f=1.0)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_many_more_coefficients_than_data(exact):
+    rng = np.random.default_rng(0)
+    M, y, mu = rng.normal(size=(6, 120)), rng.normal(size=6), rng.normal(size=120)
+    variance, C = rng.uniform(0.5, 2, 120), np.array([1 - exact, 1, 2, 1, 2, 1])
+    a, A, expected = textbook(y, M, np.diag(C), mu, np.diag(variance))
+    result = lm.marginalize(y, M, C, mu, variance)
+    posterior = result.posterior
+    assert type(posterior._factor).__name__ == "WideCovariance"
+    assert result.log_evidence == pytest.approx(expected)
+    assert_allclose(posterior.mean, a)
+    assert_allclose(posterior.cov, A, atol=1e-12)
+    assert_allclose(posterior.std**2, np.diag(A))
+    assert_allclose(
+        posterior.marginal(["theta7", "theta2"]).cov, A[np.ix_([7, 2], [7, 2])]
+    )
+    dense, draws = lm.Gaussian(a, A), posterior.sample(3, 0)
+    if not exact:
+        assert_allclose(posterior.logpdf(draws), dense.logpdf(draws))
+        assert_allclose(A @ posterior.solve(mu), mu)
+        assert_allclose(
+            posterior.condition(theta0=1).std ** 2,
+            np.diag(A - np.outer(A[0], A[0]) / A[0, 0])[1:],
+        )
+
+
+def test_a_well_measured_coefficient_among_thousands():
+    M = np.random.default_rng(0).normal(size=(50, 5000))
+    M[0] = np.arange(5000) == 77
+    posterior = lm.marginalize(np.ones(50), M, np.full(50, 1e-20), 0, 1).posterior
+    assert posterior.std[77] == pytest.approx(1e-10)
+    assert posterior.mean[77] == pytest.approx(1)
+
+
+def test_batch_with_thousands_of_fixed_columns():
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(0, 9, 20), rng.normal(size=20)
+    basis = lm.Fourier(10, 600) + lm.Sinusoid(period="P")
+    model = lm.LinearGaussianModel(
+        basis, lm.GaussianPrior(0.01, std=0.1), lm.Likelihood(x, y, 1)
+    )
+    M = basis.design_matrix(x, P=2.2)
+    expected = textbook(y, M, np.eye(20), np.full(1202, 0.01), 0.01 * np.eye(1202))[2]
+    assert model._batch.compiled is not None
+    assert model.log_marginal_likelihood(P=2.2) == pytest.approx(expected)

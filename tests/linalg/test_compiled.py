@@ -1,0 +1,55 @@
+import shutil
+
+import numpy as np
+import pytest
+
+import linmarg as lm
+from tests.reference import ROOT, run_python, wave, wave_model
+
+EXERCISE = """
+import linmarg as lm, sys
+from tests.reference import exercise2
+print(exercise2().model.log_marginal_likelihood(omega=[1.27] * 40)[-1])
+from linmarg.linalg.reduction import reduce
+print(len(reduce.stats.cache_hits), lm.__file__)
+"""
+
+
+def test_a_sample_does_not_depend_on_its_neighbours_or_the_threads():
+    model = wave_model(*wave(300), jitter="s")
+    periods = np.random.default_rng(0).uniform(1, 20, 30_011)
+    lm.set_num_threads(1)
+    expected = model.log_marginal_likelihood(P=periods, s=0.1)
+    lm.set_num_threads(3)
+    assert lm.get_num_threads() == 3
+    assert (
+        model.log_marginal_likelihood(P=periods[::-1], s=0.1)[::-1] == expected
+    ).all()
+    for count in 1, 15, 17:
+        assert (
+            model.log_marginal_likelihood(P=periods[:count], s=0.1) == expected[:count]
+        ).all()
+    with pytest.raises(ValueError, match="at least 1"):
+        lm.set_num_threads(0)
+
+
+def test_a_later_process_reuses_the_compiled_code():
+    wave_model().log_marginal_likelihood(P=1.0)
+    assert run_python(EXERCISE).split()[1] == "1"
+
+
+def test_no_writable_cache_and_no_vector_extensions(tmp_path):
+    # A file in the way stops even root from making a folder.
+    shutil.copytree(
+        ROOT / "linmarg",
+        tmp_path / "linmarg",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    blocked = tmp_path / "linmarg/linalg/__pycache__"
+    blocked.touch()
+    folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
+    value, hits, where = run_python(
+        EXERCISE, cwd=tmp_path, NUMBA_CPU_NAME="generic", **folders
+    ).split()
+    assert float(value) == pytest.approx(-12.43295193157, abs=1e-10)
+    assert (hits, where) == ("0", str(tmp_path / "linmarg/__init__.py"))
