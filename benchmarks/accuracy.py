@@ -52,6 +52,27 @@ def log_evidence(columns, y, sigma, mean, std):
     return -(gram[-1][-1] + log_det) / 2
 
 
+def _anomaly(mean, e):
+    near = mean - 2 * mp.pi * mp.nint(mean / (2 * mp.pi))
+    low, high = -mp.pi, +mp.pi
+    for _ in range(130):
+        middle = (low + high) / 2
+        low, high = (
+            (middle, high) if middle - e * mp.sin(middle) < near else (low, middle)
+        )
+    return low
+
+
+def orbit_curve(times, P, e, omega, M0):
+    """cos(ω + f) + e cos ω in mpmath, with Kepler's equation solved by bisection."""
+    e, found = mp.mpf(e), []
+    for time in times:
+        E = _anomaly(2 * mp.pi * float(time) / P - M0, e)
+        f = 2 * mp.atan2(mp.sqrt(1 + e) * mp.sin(E / 2), mp.sqrt(1 - e) * mp.cos(E / 2))
+        found.append(mp.cos(omega + f) + e * mp.cos(omega))
+    return found
+
+
 @attrs.define
 class Problem:
     """A sinusoid, a polynomial, and the columns of ``extra``."""

@@ -137,9 +137,14 @@ def nist(name):
     return lm.MarginalPosterior(model, priors), certified
 
 
-def nist_miss(samples, certified):
+def best_fit(model, samples):
+    """The sample with the least χ², which is what NIST's certified values minimize."""
+    misfit = model.curves(model.likelihood.x, samples) - model.likelihood.y
+    return samples[int((misfit**2).sum(axis=1).argmin())]
+
+
+def nist_miss(best, certified):
     """The largest miss in certified deviations, in the better labelling."""
-    best = samples.best()
     swap = {"b4": "b7", "b5": "b8"} if "b7" in certified else {"b4": "b5"}
     swap |= {new: old for old, new in swap.items()}
     return min(

@@ -8,32 +8,12 @@ from radvel.kepler import rv_drive
 from scipy import stats
 
 import linmarg as lm
-from benchmarks.accuracy import log_evidence
+from benchmarks.accuracy import log_evidence, orbit_curve
 from linmarg import orbits
 from tests.reference import assert_paths, textbook, wave
 
 t, y, sigma = wave(10)
 ORBIT = {"P": 7.3, "e": 0.6, "omega": 1.1, "M0": 2.5}
-
-
-def anomaly(mean, e):
-    near = mean - 2 * mp.pi * mp.nint(mean / (2 * mp.pi))
-    low, high = -mp.pi, +mp.pi
-    for _ in range(130):
-        middle = (low + high) / 2
-        low, high = (
-            (middle, high) if middle - e * mp.sin(middle) < near else (low, middle)
-        )
-    return low
-
-
-def curve(times, P, e, omega, M0):
-    e, found = mp.mpf(e), []
-    for time in times:
-        E = anomaly(2 * mp.pi * float(time) / P - M0, e)
-        f = 2 * mp.atan2(mp.sqrt(1 + e) * mp.sin(E / 2), mp.sqrt(1 - e) * mp.cos(E / 2))
-        found.append(mp.cos(omega + f) + e * mp.cos(omega))
-    return found
 
 
 def compiled_columns(basis, x, **values):
@@ -88,7 +68,7 @@ def test_curve_against_mpmath(e):
     times = np.concatenate([t + 2_460_000, np.geomspace(1e-16, 1e-2, 8)])
     values = ORBIT | {"e": e, "M0": 0.0}
     with mp.workdps(40):
-        expected = np.array(curve(times, **values), float)
+        expected = np.array(orbit_curve(times, **values), float)
     assert_allclose(
         lm.Keplerian().design_matrix(times, **values)[:, 0], expected, 0, 1e-14
     )
@@ -121,7 +101,11 @@ def test_jitter_and_the_jokers_prior_against_mpmath():
         with mp.workdps(40):
             errors = [mp.hypot(s, 0.7) for s in sigma]
             expected = log_evidence(
-                [curve(t, **values), [1] * 10], y.tolist(), errors, [0, 0], [width, 9]
+                [orbit_curve(t, **values), [1] * 10],
+                y.tolist(),
+                errors,
+                [0, 0],
+                [width, 9],
             )
         assert_paths(model, float(expected), 1e-9, s=0.7, **values)
 
@@ -191,7 +175,7 @@ def test_astrometry_jointly_with_a_double_lined_binary():
     M[:10, :9] = np.transpose(
         [sin, cos, factor, years * sin, years * cos, X * cos, X * sin, Y * cos, Y * sin]
     )
-    M[10:20, 9] = M[20:, 11] = curve(t, **ORBIT)
+    M[10:20, 9] = M[20:, 11] = orbit_curve(t, **ORBIT)
     M[10:, 10] = 1
     expected = textbook(
         np.r_[y, y, -y], M, np.diag(np.tile(sigma**2, 3)), np.zeros(12), 4 * np.eye(12)
