@@ -3,7 +3,7 @@
     python -m benchmarks.other_samplers [linmarg | nautilus | dynesty | emcee] ...
 
 It needs dynesty and nautilus-sampler. Each runs blind, on both cores where it can use
-them, until it has an effective sample size of 1,000 or has spent ten minutes.
+them, until it has an effective sample size of 1,000 or has spent 200 s.
 """
 
 import sys
@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks import problems
 from benchmarks.timing import header, row
 
-LIMIT = 600
+LIMIT = 200
 
 
 def by_linmarg(target, seed):

@@ -78,7 +78,7 @@ def main():
             rate, peak = json.loads(
                 run("-m", "benchmarks.survey", count, workers, folders[-1], dask)[0]
             )
-            name = f"{count:,} stars, {workers} worker{'s' * (workers > 1)}{', Dask' * dask}"
+            name = f"{count:,} stars, {workers} " + ("Dask" if dask else "local")
             row(name, f"{rate:.1f}", f"{rate / workers / joker:.0f}×", f"{peak:.0f}")
         default, cluster = lm.Survey(folders[0]), lm.Survey(folders[-1])
         for key, samples in cluster.items():

@@ -17,7 +17,7 @@ from ._compiled import Compiled, suits
 from ._functions import Values, sample_of
 from ._inputs import describe
 from ._structure import DataSet, Structure
-from ._threads import check_stop, ordered_map
+from ._threads import check_stop, for_each, ordered_map
 from .linalg.careful import Solution
 from .linalg.common import Array
 from .linalg.stacked import solve_stack
@@ -174,7 +174,7 @@ class Batch:
             return self._stack_size if self._stacks else 1
         assert self.compiled.program is not None
         size = int(
-            min(2**15, 4e6 / self.cost, 2**17 / max(self.compiled.program.given, 1))
+            min(2**15, 2e6 / self.cost, 2**17 / max(self.compiled.program.given, 1))
         )
         if self.compiled.program.given > 2**19:
             return 1
@@ -195,8 +195,7 @@ class Batch:
                 self._settle(own, out[rows])
 
         if count > step:
-            for _ in ordered_map(block, range(0, count, step)):
-                pass
+            for_each(block, range(0, count, step))
         elif count:
             block(0)
         return out

@@ -1,9 +1,10 @@
 """Ordinary threads, started for each job, so that forking is always safe."""
 
+import itertools
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -61,11 +62,51 @@ def serial() -> Generator[None]:
         _local.serial = before
 
 
+def _enlist(stop: threading.Event) -> None:
+    _local.serial, _local.stop = True, stop
+
+
 def check_stop() -> None:
     """Call this in long loops, so that Ctrl-C reaches worker threads too."""
     stop = getattr(_local, "stop", None)
     if stop is not None and stop.is_set():
         raise _Stopped
+
+
+def for_each(function: Callable[[Item], None], items: Sequence[Item]) -> None:
+    """Call a function on each item, from this thread and others, in no fixed order."""
+    stop, queue, lock = threading.Event(), iter(items), threading.Lock()
+    errors: list[BaseException] = []
+
+    def work() -> None:
+        while not stop.is_set():
+            check_stop()
+            with lock:
+                taken = list(itertools.islice(queue, 1))
+            if not taken:
+                return
+            function(taken[0])
+
+    def help_out() -> None:
+        _enlist(stop)
+        try:
+            work()
+        except BaseException as error:
+            errors.append(error)
+            stop.set()
+
+    count = min(get_num_threads(), len(items)) - 1
+    helpers = [threading.Thread(target=help_out) for _ in range(count)]
+    try:
+        for helper in helpers:
+            helper.start()
+        work()
+        for helper in helpers:
+            helper.join()
+    finally:
+        stop.set()
+    if errors:
+        raise errors[0]
 
 
 def ordered_map(
@@ -79,12 +120,8 @@ def ordered_map(
             yield function(item)
         return
     stop = threading.Event()
-
-    def start() -> None:
-        _local.serial, _local.stop = True, stop
-
     pending: deque[Future[Result]] = deque()
-    pool = ThreadPoolExecutor(threads, "linmarg", start)
+    pool = ThreadPoolExecutor(threads, "linmarg", _enlist, (stop,))
     try:
         for item in items:
             pending.append(pool.submit(function, item))

@@ -22,7 +22,9 @@ def compiled_columns(basis, x, **values):
     from linmarg.linalg.tables import WIDTH
 
     recipe, rows = basis._recipe(x), len(x)
-    registers = np.repeat([values.get(s, s) for s in recipe.settings], WIDTH)
+    registers = np.repeat(
+        [values.get(s, s) for s in (*recipe.settings, x.max())], WIDTH
+    )
     count = len(basis.names)
     arguments = np.array([*range(5), count, *(np.arange(count) * rows * WIDTH)])
     out = np.zeros((count + 1, rows, WIDTH))

@@ -51,10 +51,8 @@ class _Orbit(BuiltIn):
         if not self._trusted or isinstance(self.t_ref, str):
             return None
         times = self._times(x) - self.t_ref
-        settings = (
-            *(self.period, self.eccentricity, self.phase, getattr(self, "omega", 0.0)),
-            float(np.abs(times).max(initial=0.0)),
-        )
+        omega = getattr(self, "omega", 0.0)
+        settings = self.period, self.eccentricity, self.phase, omega
         return Recipe("fill_kepler", 4.0, times, self._factors(x), settings)
 
 

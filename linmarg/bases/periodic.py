@@ -60,7 +60,6 @@ class _Harmonics(BuiltIn):
             getattr(self, self._rate),
             float(self._rate == "period"),
             *(pairs.PER_RADIAN if self._rate == "omega" else (1.0, 0.0)),
-            count * float(np.abs(x).max(initial=0.0)),
         )
         return Recipe("fill_sinusoid", count, x, np.ones((1, len(x))), settings)
 

@@ -47,7 +47,8 @@ _COSINE = (
     -0.00010458286368326534,
     4.166399462726408e-06,
 )
-_ATANH = tuple(2 / (2 * k + 1) for k in range(11))
+# 2 atanh(r)/r, split in two so that the halves run side by side.
+_ATANH_EVEN, _ATANH_ODD = (tuple(2 / k for k in range(i, 20, 4)) for i in (1, 3))
 _BIAS = 2.0**52 + 1023
 _LOG_2 = math.log(2)
 
@@ -81,7 +82,10 @@ def log_split(product: Lanes, power: Lanes) -> Lanes:
     power = if_less(product, 1.4142, power, power + 1.0)
     product = if_less(product, 1.4142, product, 0.5 * product)
     ratio = (product - 1.0) / (product + 1.0)
-    return power * _LOG_2 + ratio * horner(ratio * ratio, _ATANH)
+    square = ratio * ratio
+    fourth = square * square
+    series = horner(fourth, _ATANH_EVEN) + square * horner(fourth, _ATANH_ODD)
+    return power * _LOG_2 + ratio * series
 
 
 @inline

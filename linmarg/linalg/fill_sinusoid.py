@@ -4,7 +4,8 @@ import math
 
 from .elementary import MAX_TURNS, cos_sin, put, reciprocal
 from .jit import filler
-from .lanes import Pointer, absolute, broadcast, fma, if_less, load
+from .lanes import Pointer, absolute, broadcast, fma, if_less, load, spread
+from .tables import WIDTH
 
 
 def _fill(
@@ -17,17 +18,16 @@ def _fill(
     columns: Pointer,
 ) -> None:
     """The registers are the rate, whether it is a period, the high and low parts of
-    the turns in one unit of rate times x, and the largest |x| times the harmonics."""
-    rate = load(registers, arguments[0])
-    period = load(registers, arguments[1])
-    high, low = reciprocal(if_less(0.0, rate, rate, math.nan))
-    rate, rest = if_less(0.5, period, high, rate), if_less(0.5, period, low, 0.0)
+    the turns in one unit of rate times x, and the largest |x|."""
+    rate, rest = load(registers, arguments[0]), spread(0.0)
+    if registers[arguments[1] * WIDTH]:
+        rate, rest = reciprocal(if_less(0.0, rate, rate, math.nan))
     unit = load(registers, arguments[2])
     turns = rate * unit
     rest = fma(rate, unit, 0.0 - turns) + rest * unit
     rest += rate * load(registers, arguments[3])
-    reach = absolute(turns) * load(registers, arguments[4])
-    turns = if_less(reach, MAX_TURNS, turns, math.nan)
+    reach = absolute(turns) * (load(registers, arguments[4]) * (0.5 * arguments[5]))
+    rest = if_less(reach, MAX_TURNS, rest, math.nan)
     for harmonic in range(arguments[5] // 2):
         multiple = 2.0 * (harmonic + 1)
         high = turns * multiple

@@ -27,6 +27,14 @@ class Leaf:
     private: int
 
 
+def _kind(segment: Segment) -> object:
+    """What data sets must have in common for their rows to be filled together."""
+    if segment.given:
+        return segment
+    fills = [(f.module, f.registers, f.columns.tolist()) for f in segment.fills]
+    return fills, segment.variance is None
+
+
 class Program:
     """A model in the reduction's terms. Calling it gives ln p(y) for a batch."""
 
@@ -75,34 +83,42 @@ class Program:
         self._fills.append((function, *where))
 
     def _add_segment(
-        self, segment: Segment, shared: Array, offsets: dict[int, int]
+        self, parts: list[Segment], shared: Array, offsets: dict[int, int]
     ) -> None:
-        """``offsets`` says where each varying column of the front is to be put."""
-        first, weight = len(self._fills), 1 / segment.std
-        for fill in segment.fills:
+        """Add data sets of one `_kind` as one segment, so they are filled together.
+
+        ``offsets`` says where each varying column of the front is to be put.
+        """
+        first, weight = len(self._fills), 1 / np.concatenate([p.std for p in parts])
+        for fills in zip(*(part.fills for part in parts), strict=True):
+            fill = fills[0]
             function = importlib.import_module(f".{fill.module}", __package__).fill
+            x = np.concatenate([own.x for own in fills])
             self._add_fill(
                 function.address,
-                fill.x,
-                fill.factors * weight,
-                *map(self._register, fill.registers),
+                x,
+                np.hstack([own.factors for own in fills]) * weight,
+                *map(self._register, (*fill.registers, np.abs(x).max(initial=0.0))),
                 len(fill.columns),
                 *(offsets[column] for column in fill.columns),
             )
-        for column in segment.given:
+        for column in parts[0].given:
             self._add_fill(COPY_GIVEN, (), weight, offsets[column], self.given)
             self.given += len(weight)
-        for column in offsets.keys() - set(segment.moving):
-            values = segment.design[:, segment.columns == column].sum(axis=1)
-            self._add_fill(COPY_FIXED, (), values * weight, offsets[column])
-        noise = NONE, NONE, 0, 0
-        if variance := segment.variance:
-            noise = (
-                self._register(variance.scale),
-                self._register(variance.jitter),
-                self._address((variance.sigma * weight) ** 2),
-                self._address(weight**2),
+        for column in offsets.keys() - set(parts[0].moving):
+            values = [p.design[:, p.columns == column].sum(axis=1) for p in parts]
+            self._add_fill(
+                COPY_FIXED, (), np.concatenate(values) * weight, offsets[column]
             )
+        noise = NONE, 0
+        if variances := [part.variance for part in parts if part.variance]:
+            pairs = [
+                (self._register(v.scale), self._register(v.jitter)) for v in variances
+            ]
+            registers = np.repeat(pairs, [len(v.sigma) for v in variances], axis=0)
+            sigma = np.concatenate([v.sigma for v in variances])
+            terms = np.column_stack([sigma * weight, weight]) ** 2
+            noise = self._address(registers, np.int64), self._address(terms)
         self._segments.append(
             (len(weight), self._address(shared), *noise, first, len(self._fills))
         )
@@ -130,12 +146,13 @@ class Program:
 
         first, start = len(self._segments), 0
         gram = leaf.hidden[units:] @ leaf.hidden[units:].T
-        for segment in leaf.segments:
-            part = leaf.shared[:, start : start + len(segment.std)]
-            start += len(segment.std)
-            if not segment.variance:
-                gram += part[units:] @ part[units:].T
-            self._add_segment(segment, np.roll(part, -units, axis=0), offsets)
+        for _, alike in itertools.groupby(leaf.segments, _kind):
+            parts = list(alike)
+            rows = leaf.shared[:, start : start + sum(len(p.std) for p in parts)]
+            start += rows.shape[1]
+            if not parts[0].variance:
+                gram += rows[units:] @ rows[units:].T
+            self._add_segment(parts, np.roll(rows, -units, axis=0), offsets)
         sums = order**2 / 2 if weighted else len(varying) * (order + units)
         self.cost += 0.08 * (start * sums + order**3 / 3)
         constant = np.zeros((order, order))

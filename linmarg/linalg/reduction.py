@@ -61,7 +61,11 @@ def _products(left: Any, right: Any, weighted: bool) -> Callable[..., None]:
                 b0 = advance(b[0], j * b[1])
                 b1 = advance(b0, b[1] if j + 1 < b[2] else 0)
                 s00 = s01 = s10 = s11 = spread(0.0)
-                for row in range(rows):
+                diagonal = same and not weighted and i == j
+                for row in range(rows if diagonal else 0):
+                    u0, u1 = left(a0, row), left(a1, row)
+                    s00, s01, s11 = s00 + u0 * u0, s01 + u0 * u1, s11 + u1 * u1
+                for row in range(0 if diagonal else rows):
                     u0, u1 = left(a0, row), left(a1, row)
                     if weighted:
                         u0, u1 = u0 * load(weights, row), u1 * load(weights, row)
@@ -129,13 +133,15 @@ def _weigh(
     totals: Pointer,
 ) -> None:
     """Inverse variances of some rows, and their part of the determinant."""
-    scale, jitter = load(registers, segment.scale), load(registers, segment.jitter)
-    scale = if_less(scale, 0.0, math.nan, scale * scale)
-    jitter = if_less(jitter, 0.0, math.nan, jitter * jitter)
-    base, floor = floats_at(segment.base), floats_at(segment.floor)
+    noise, terms = integers_at(segment.noise), floats_at(segment.terms)
     product, power = load(totals, 0), load(totals, 1)
     for row in range(rows):
-        variance = scale * base[start + row] + jitter * floor[start + row]
+        at = 2 * (start + row)
+        scale, jitter = load(registers, noise[at]), load(registers, noise[at + 1])
+        variance = scale * scale * terms[at] + jitter * jitter * terms[at + 1]
+        variance = if_less(
+            scale, 0.0, math.nan, if_less(jitter, 0.0, math.nan, variance)
+        )
         variance = if_less(variance, 1e280, variance, math.nan)
         store(weights, row, 1.0 / variance)
         product, power = split(product * variance, power)
@@ -191,8 +197,7 @@ def _eliminate(front: Any, registers: Pointer, gram: Pointer, totals: Pointer) -
             std = load(registers, prior[2 * k + 1])
             variance = if_less(std, 0.0, math.nan, std * std)
             pivot = variance * diagonal + 1.0
-        pivot = if_less(1e-280, pivot, pivot, math.nan)
-        pivot = if_less(pivot, 1e280, pivot, math.nan)
+        loss = if_less(1e-280, pivot, if_less(pivot, 1e280, loss, math.nan), math.nan)
         inverse = variance / pivot
         product, power = split(product * pivot, power)
         loss += size * inverse
@@ -244,6 +249,7 @@ def reduce(
     order = fronts[last].order
     for i in range(2, constants.shape[0]):
         store(registers, inputs.shape[0] + i - 2, constants[i])
+    zero = spread(constants[1] * 0.0)
     source, target = floats_at(inputs.ctypes.data), floats_at(out.ctypes.data)
 
     for first in range(0, count, WIDTH):
@@ -271,8 +277,9 @@ def reduce(
             even = front.varying + (front.varying & 1)
             wide = front.shared + front.units
             pitch = even + wide + (wide & 1)
+            # The loaded zero keeps this a few stores, and not a call to memset.
             for i in range(pitch * (pitch if front.weighted else even)):
-                store(sums, i, 0.0)
+                store(sums, i, zero)
             a = columns, front.chunk * WIDTH, front.varying
             mixed = advance(sums, even * WIDTH)
             corner = advance(mixed, even * pitch * WIDTH)
@@ -293,7 +300,7 @@ def reduce(
                             columns,
                         )
                     b = advance(floats_at(segment.shared), start), segment.rows, wide
-                    if segment.scale == NONE:
+                    if segment.noise == NONE:
                         _varying_varying(a, a, weights, rows, sums, pitch)
                         _varying_shared(a, b, weights, rows, mixed, pitch)
                     else:

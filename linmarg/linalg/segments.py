@@ -15,7 +15,10 @@ class Input:
 
 @attrs.frozen(eq=False)
 class Fill:
-    """Columns from the compiled function `fill` of a module of this package."""
+    """Columns from the compiled function `fill` of a module of this package.
+
+    It gets the ``registers``, and then one more that holds the largest |x|.
+    """
 
     module: str
     x: Array

@@ -38,10 +38,8 @@ FRONT = _record(
 SEGMENT = _record(
     "rows",
     "shared",  # * The shared and unit columns, whitened, one after another.
-    "scale",  # Registers. The whitened variance is scale² base + jitter² floor.
-    "jitter",
-    "base",  # *
-    "floor",  # *
+    "noise",  # * For each row, the registers of scale and jitter. NONE if fixed.
+    "terms",  # * For each row, a and b: the whitened variance is a scale² + b jitter².
     "first",  # The range of its fills.
     "stop",
 )

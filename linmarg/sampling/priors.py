@@ -123,7 +123,7 @@ class _Beta(Marginal):
         shift = (a + b) * math.log(a + b) - math.log(4)
         parts, needed = [np.zeros(0)], count
         while needed > 0:
-            u, test = rng.random((2, min(needed + 64, 8192)))
+            u, test = rng.random((2, needed + needed // 3 + 64))
             with np.errstate(divide="ignore", invalid="ignore"):
                 v = np.log(u / (1 - u)) / power
                 w = a * np.exp(v)
