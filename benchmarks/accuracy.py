@@ -15,6 +15,7 @@ import numpy as np
 from scipy import linalg, stats
 
 import linmarg as lm
+from benchmarks.problems import DATA
 
 FAMILIES = (
     "signal-to-noise to 1e8",
@@ -211,6 +212,41 @@ def errors(problem, values):
     }, allowed
 
 
+#: NIST's certified coefficients for Filip, its residual deviation, and that of c0.
+FILIP = [
+    *(-1467.48961422980, -2772.17959193342, -2316.37108160893, -1127.97394098372),
+    *(-354.478233703349, -75.1242017393757, -10.8753180355343, -1.06221498588947),
+    *(-0.0670191154593408, -0.00246781078275479, -0.0000402962525080404),
+]
+FILIP_SIGMA, FILIP_STD = 0.00334801051324544, 298.084530995537
+
+
+def filip():
+    """Correct digits in the worst coefficient by each method, and in the std of c0."""
+    from statsmodels.api import OLS
+
+    x, y = np.loadtxt(DATA / "nist/filip.csv", delimiter=",", skiprows=1, unpack=True)
+    M, data = x[:, None] ** np.arange(11), lm.Likelihood(x, y, FILIP_SIGMA)
+    model = lm.LinearGaussianModel(
+        lm.Polynomial(10), lm.GaussianPrior(std=np.inf), data
+    )
+    posterior = model.marginalize().posterior
+    with warnings.catch_warnings(action="ignore"):
+        ratios = {
+            "Polynomial": posterior.mean / FILIP,
+            "std of c0": posterior.std[0] / FILIP_STD,
+            "bare arrays": lm.marginalize(
+                y, M, FILIP_SIGMA**2, 0, np.inf
+            ).posterior.mean
+            / FILIP,
+            "lstsq": np.linalg.lstsq(M, y, None)[0] / FILIP,
+            "OLS": OLS(y, M).fit().params / FILIP,
+        }
+    return {
+        k: max(0.0, -np.log10(np.max(abs(v - 1)) + 1e-16)) for k, v in ratios.items()
+    }
+
+
 def main():
     methods = "careful", "batch", "dense", "woodbury", "scipy"
     print("| problems |", " | ".join(methods), "|\n|" + " --- |" * 6)
@@ -225,6 +261,10 @@ def main():
                 f"{passed}, " + (f"{max(values):.0e}" if values else "refused")
             )
         print(f"| {family} |", " | ".join(cells), "|")
+    if DATA.is_dir():
+        print(
+            "\nFilip:", ", ".join(f"{k} {digits:.1f}" for k, digits in filip().items())
+        )
 
 
 if __name__ == "__main__":

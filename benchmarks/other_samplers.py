@@ -18,7 +18,7 @@ LIMIT = 200
 
 
 def by_linmarg(target, seed):
-    samples = target.sample(1500, rng=seed)
+    samples = target.sample(1200, rng=seed)
     return samples["P"], None, samples.effective_sample_size, samples.log_evidence
 
 
@@ -93,10 +93,10 @@ def by_emcee(target, seed):
     state = emcee.State(points, random_state=np.random.RandomState(seed).get_state())
     start = time.perf_counter()
     while True:
-        state = sampler.run_mcmc(state, 200, thin_by=10)
+        state = sampler.run_mcmc(state, 50, thin_by=10)
         chain = sampler.get_chain(discard=sampler.iteration // 2)
         spans = len(chain) / np.nanmax(emcee.autocorr.integrated_time(chain, tol=0))
-        if spans > 50 or time.perf_counter() - start > LIMIT:
+        if 64 * spans > 1000 or time.perf_counter() - start > LIMIT:
             periods = target.prior_transform(chain[-1, :, :5])[:, 0]
             return periods, None, 64 * spans, np.nan
 
@@ -106,7 +106,7 @@ def main(*names):
     target.sample(100, rng=0)  # Compile, or load the cache.
     header("sampler", "seed", "s", "ESS", "ln Z", "share at the right period")
     for name in names or ("linmarg", "nautilus", "dynesty", "emcee"):
-        for seed in range(1 if name == "emcee" else 2):
+        for seed in range(1 if name == "nautilus" else 2):
             start = time.perf_counter()
             periods, weights, size, log_z = globals()[f"by_{name}"](target, seed)
             seconds = time.perf_counter() - start

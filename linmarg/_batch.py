@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ._compiled import Compiled, suits
+from ._compiled import EXACT, ROUGH, Compiled, suits
 from ._functions import Values, sample_of
 from ._inputs import describe
 from ._structure import DataSet, Structure
@@ -180,7 +180,7 @@ class Batch:
             return 1
         return max(WIDTH, size - size % WIDTH)
 
-    def many(self, values: Values, count: int) -> Array:
+    def many(self, values: Values, count: int, rough: bool = False) -> Array:
         """ln p(y) at finite values of shape (count, 1)."""
         if not values:
             return np.full(count, self._constant)
@@ -191,7 +191,7 @@ class Batch:
             own = values if count <= step else _rows(values, rows)
             if compiled is None:
                 out[rows] = np.nan
-            if compiled is None or compiled(own, out[rows]):
+            if compiled is None or compiled(own, out[rows], ROUGH if rough else EXACT):
                 self._settle(own, out[rows])
 
         if count > step:

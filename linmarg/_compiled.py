@@ -18,6 +18,9 @@ from .linalg.segments import Fill, Input, Segment, Variance
 from .linalg.tables import NONE
 
 Source = Callable[[Values], list[Any]]
+#: The estimated error in ln p(y) up to which the reduction vouches for a sample: for
+#: users, and for sweeps of the prior, where only 10⁸ samples could show the difference.
+EXACT, ROUGH = 2e-7, 1e-4
 _NOTHING = np.empty((1, 0))
 
 
@@ -142,15 +145,17 @@ class Compiled:
         rest = log_det, tuple(fills), tuple(given), variance, residue
         return Segment(target, std, np.array(columns, int), design, *rest)
 
-    def one(self, values: Values, out: Array) -> int:
+    def one(self, values: Values, out: Array) -> bool:
         """The same as a call, for scalars in the order of the parameters."""
         assert self.program is not None
         if self._functions or self._sources:
             return self({name: np.float64(v) for name, v in values.items()}, out)
-        return self.program(np.array([*values.values()], float)[:, None], _NOTHING, out)
+        return self.program(
+            np.array([*values.values()], float)[:, None], _NOTHING, out, EXACT
+        )
 
-    def __call__(self, values: Values, out: Array) -> int:
-        """Fill ``out``, with NaN where in doubt, and return the number of those."""
+    def __call__(self, values: Values, out: Array, tolerance: float = EXACT) -> bool:
+        """Fill ``out``, with NaN where in doubt, and return whether there is any."""
         assert self.program is not None
         count = len(out)
         inputs = np.empty((self._inputs, count))
@@ -167,7 +172,7 @@ class Compiled:
                 if factor is not None:
                     if not np.isfinite(part).all():
                         out[:] = np.nan
-                        return count
+                        return True
                     part[:] = factor.whiten(part.T).T
                 start += rows
-        return self.program(inputs, given, out)
+        return self.program(inputs, given, out, tolerance)

@@ -32,15 +32,13 @@ class DataSet:
     basis: Basis | None
     columns: Array
 
-    def design(
-        self, values: Values, count: int | None = None, check: bool = True
-    ) -> Array:
+    def design(self, values: Values, count: int | None = None) -> Array:
         x = self.likelihood._kept_x
         if self.basis is None:
             return np.zeros(
                 (*([count] if count else []), len(self.likelihood._target), 0)
             )
-        return self.basis._matrix(x, values, count, check=check)
+        return self.basis._matrix(x, values, count)
 
     def target(self, values: Values) -> Array:
         """The kept y, less the mean."""

@@ -88,7 +88,7 @@ def test_many_data_sets_equal_one_dense_problem(seed, count):
     a, A, expected = textbook(*dense)
     assert_paths(model, expected, **values)
     if values:  # The compiled reduction itself must have vouched for it.
-        assert model._batch.compiled.one(values, np.empty(1)) == 0
+        assert model._batch.compiled.one(values, np.empty(1)) is False
     posterior = model.marginalize(**values).posterior
     assert_allclose(posterior.mean, a, atol=1e-8)
     assert_allclose(posterior.cov, A, atol=1e-8)

@@ -221,9 +221,7 @@ class Basis(ABC):
         shape = (size,) if count is None else (count, size)
         return [as_result(column, shape, what, values) for column in columns]
 
-    def _matrix(
-        self, x: X, values: Values, count: int | None = None, *, check: bool = True
-    ) -> Array:
+    def _matrix(self, x: X, values: Values, count: int | None = None) -> Array:
         """M with shape (N, K), or (count, N, K)."""
         names, size = names_of(self), length(x)
         batch = () if count is None else (count,)
@@ -233,7 +231,7 @@ class Basis(ABC):
             columns = (c for term in self._terms() for c in term._evaluate(x, values))
             for i, column in enumerate(columns):
                 matrix[i] = column
-        if check and not np.isfinite(matrix).all():
+        if not np.isfinite(matrix).all():
             i = int(np.isfinite(matrix).reshape(len(names), -1).all(axis=1).argmin())
             good = np.isfinite(matrix[i])
             name = f"row {good.argmin() % size} of the basis column {names[i]!r}"

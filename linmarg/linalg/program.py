@@ -230,6 +230,10 @@ class Program:
         fills = np.array(self._fills, FILL)
         self._tables = fronts, segments, fills, layout, np.array(self._values, float)
 
-    def __call__(self, inputs: Array, given: Array, out: Array) -> int:
+    def __call__(
+        self, inputs: Array, given: Array, out: Array, tolerance: float
+    ) -> bool:
         """Arrays are C-ordered doubles: (inputs, B), (B, `given`) and (B,)."""
-        return reduce(*self._tables, inputs, given, np.empty(self._work), out)
+        return reduce(
+            *self._tables, inputs, given, np.empty(self._work), out, tolerance
+        )

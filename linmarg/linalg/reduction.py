@@ -233,8 +233,9 @@ def reduce(
     given: Array,
     work: Array,
     out: Array,
-) -> int:
-    """Write ln p(y) of each sample to ``out``, and return how many got NaN.
+    tolerance: float,
+) -> bool:
+    """Write ln p(y) of each sample to ``out``, and return whether any got NaN.
 
     ``inputs`` has a row for each varying register, and ``given`` a row of columns
     for each sample. ``layout`` holds the offsets of the parts of ``work``. The
@@ -249,7 +250,7 @@ def reduce(
     order = fronts[last].order
     for i in range(2, constants.shape[0]):
         store(registers, inputs.shape[0] + i - 2, constants[i])
-    zero = spread(constants[1] * 0.0)
+    zero = doubts = spread(constants[1] * 0.0)
     source, target = floats_at(inputs.ctypes.data), floats_at(out.ctypes.data)
 
     for first in range(0, count, WIDTH):
@@ -318,9 +319,10 @@ def reduce(
         reach, loss = load(root, order * order + order - 1), load(totals, 2)
         log_det = log_split(load(totals, 0), load(totals, 1))
         value = constants[0] - 0.5 * (squares + log_det)
-        allowed = 2e-7 + 2e-10 * absolute(value)
+        allowed = tolerance + 2e-10 * absolute(value)
         value = if_less(constants[1] * (reach + loss), allowed, value, math.nan)
         value = if_less(constants[1] * loss, 1e-3, value + 0.0 * value, math.nan)
+        doubts += 0.0 * value
         if lanes == WIDTH:
             store(advance(target, first), 0, value)
         else:
@@ -328,7 +330,7 @@ def reduce(
             for lane in range(lanes):
                 target[first + lane] = totals[lane]
 
-    doubts = 0
-    for i in range(count):
-        doubts += target[i] != target[i]
-    return doubts
+    store(totals, 0, doubts)
+    for lane in range(1, WIDTH):
+        totals[0] += totals[lane]
+    return bool(totals[0] != 0)

@@ -78,8 +78,14 @@ class _Run:
         self.pool = max(n, affordable(target, 0.5, 4096, 1024))
         self.sweep = Sweep(target, seed, self.pool)
         size = max(target.space.size, 1)
-        self.particles = affordable(target, 0.02, 2048, 64 * min(size + 1, 8))
-        self.draws = affordable(target, 3.0, 2**22, 2**13)
+        # Each size has a generous bound for fast models, and a floor for slow ones.
+        enough = affordable(
+            target, 0.02, 1024 if size < 7 else 2048, 64 * min(size + 1, 8)
+        )
+        self.particles = affordable(target, 0.002, 2048, enough)
+        self.draws = affordable(
+            target, 2.0, 2**22, affordable(target, 15.0, 2**20, 2**13)
+        )
         self.rng = stream(seed, 3)
         self.replicates: list[Particles] = []
 
@@ -169,7 +175,7 @@ class _Run:
         for attempt in range(3):
             pilot = Importance(target, mixture, level, self.seed, 5, effort, attempt)
             self._draw(pilot, min(most // 16, self.budget.left // 8), wanted)
-            coordinates, _, weights = pilot.held()
+            coordinates, weights = pilot.held()
             if len(weights) == 0:
                 break
             level = pilot.evidence()[0]
@@ -204,7 +210,7 @@ class _Run:
         return (theirs - ours) / (0.05 + 4 * math.hypot(error, spread))
 
     def _judge(self, sampler: Importance) -> tuple[list[str], dict[str, Any]]:
-        coordinates, _, weights = sampler.held()
+        coordinates, weights = sampler.held()
         log_evidence, size = sampler.evidence()[0], sampler.effective_size
         shape, largest = sampler.tail()
         chosen = resample(weights, self.pool // 4, self.rng)
@@ -250,7 +256,7 @@ class _Run:
     def _by_importance(
         self, sampler: Importance, problems: list[str], diagnostics: dict[str, Any]
     ) -> Samples:
-        coordinates, values, weights = sampler.held()
+        coordinates, weights = sampler.held()
         size = sampler.effective_size
         # Never pad: an unreliable run returns only as many samples as it is worth.
         count = self.n if size >= self.n else max(1, int(size))
@@ -260,7 +266,6 @@ class _Run:
         diagnostics["evaluations"] = self.budget.used
         pool = self.target.samples(
             self.target.space.points(coordinates[:, chosen])[0],
-            values[chosen],
             self.rng,
             method="smc+importance",
             log_evidence=log_evidence,
@@ -287,7 +292,7 @@ class _Run:
             if not self.replicates:
                 break
             sampler = self._reweight(int(effort))
-            if len(sampler.held()[2]):
+            if len(sampler.held()[1]):
                 best = sampler, *self._judge(sampler)
             # Another round costs three times as much as this one.
             if (

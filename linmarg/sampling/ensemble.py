@@ -53,7 +53,7 @@ class CoordinateMove(emcee.moves.RedBlueMove):  # type: ignore[misc]
 def _from_prior(target: Target, walkers: int, rng: np.random.Generator) -> Array:
     """Prior draws, picked without replacement in proportion to their likelihood."""
     points = target.space.draw(rng, affordable(target, 0.5, 2**18, 8 * walkers))
-    keys = target.log_likelihood(points) + rng.gumbel(size=points.shape[1])
+    keys = target.log_likelihood(points, rough=True) + rng.gumbel(size=points.shape[1])
     best = np.argsort(-keys)[:walkers]
     if keys[best[0]] == -np.inf:
         raise ValueError("the likelihood is zero at every prior draw: pass start=")
@@ -218,7 +218,6 @@ def run_emcee(
     points = chain[kept].transpose(2, 1, 0).reshape(space.size, -1)
     return target.samples(
         points,
-        log_prob[kept].T.ravel() - space.log_prior(points),
         stream(seed, 1),
         method="emcee",
         chains=walkers,

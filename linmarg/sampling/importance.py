@@ -52,9 +52,7 @@ class Importance:
         )
         weights = np.exp(np.clip(values + prior - proposal - self._level, -300, 300))
         held = np.flatnonzero(rng.random(len(weights)) * 0.25 < weights)
-        part = np.vstack(
-            [trial[:, held], values[held], np.maximum(weights[held], 0.25)]
-        )
+        part = np.vstack([trial[:, held], np.maximum(weights[held], 0.25)])
         return part, np.array([weights.sum(), (weights * weights).sum()])
 
     def run(self, until: int) -> Generator[int]:
@@ -68,12 +66,12 @@ class Importance:
                 self.draws += self.chunk_size
                 yield self.chunk_size
 
-    def held(self) -> tuple[Array, Array, Array]:
-        """Coordinates, ln likelihood and weights."""
+    def held(self) -> tuple[Array, Array]:
+        """Coordinates and weights."""
         self._parts = [
-            np.hstack([np.zeros((self._target.space.size + 2, 0)), *self._parts])
+            np.hstack([np.zeros((self._target.space.size + 1, 0)), *self._parts])
         ]
-        return self._parts[0][:-2], self._parts[0][-2], self._parts[0][-1]
+        return self._parts[0][:-1], self._parts[0][-1]
 
     @property
     def effective_size(self) -> float:
@@ -86,7 +84,7 @@ class Importance:
 
     def tail(self) -> tuple[float, float]:
         """The Pareto shape of the largest weights, and the very largest's share."""
-        weights = self.held()[2]
+        weights = self.held()[1]
         if len(weights) == 0:
             return np.inf, 1.0
         size = int(min(len(weights) / 5, 3 * np.sqrt(self.draws)))

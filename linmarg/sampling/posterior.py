@@ -304,10 +304,10 @@ class MarginalPosterior:
             if isinstance(points, Samples)
             else []
         )
-        values, rest = self._target.log_likelihood(found), verdict(problems, {})
+        rest = verdict(problems, {})
         return warn_if_unreliable(
             self._target.samples(
-                found, values, stream(seed, 1), method="complete", seed=seed, **rest
+                found, stream(seed, 1), method="complete", seed=seed, **rest
             )
         )
 

@@ -237,7 +237,8 @@ def run_survey(
         warnings.warn(
             f"Of {len(table):,} objects, {len(failed):,} failed{first} and "
             f"{(~table['reliable']).sum() - len(failed):,} more are unreliable. See "
-            "the table's `error` and `reliable` fields, and each one's diagnostics.",
+            "the table's `error` and `reliable` fields, and each one's diagnostics. "
+            "retry_failed=True runs the failed ones again.",
             SamplingWarning,
             stacklevel=2,
         )

@@ -48,12 +48,12 @@ class Sweep:
         self.chunks = self.draws = 0
         self.peak = -np.inf
         self._sums = np.zeros(2)
-        self._held = np.zeros((target.space.size + 2, 0))
+        self._held = np.zeros((target.space.size + 1, 0))
 
     def _chunk(self, task: tuple[int, int]) -> Chunk:
         rng = stream(self._seed, 0, task[0])
         points = self._target.space.draw(rng, task[1])
-        values = self._target.log_likelihood(points)
+        values = self._target.log_likelihood(points, rough=True)
         peak = float(values.max())
         near = np.flatnonzero(values > peak - 40)
         ratio = np.exp(values[near] - peak)
@@ -84,9 +84,7 @@ class Sweep:
         self._sums *= np.exp(powers * (self.peak - peak))
         self._sums += chunk.sums * np.exp(powers * (chunk.peak - peak))
         self.peak, which = peak, chunk.hopeful
-        new = np.vstack(
-            [chunk.points[:, which], chunk.log_likelihood[which], chunk.keys]
-        )
+        new = np.vstack([chunk.points[:, which], chunk.keys])
         held = np.hstack([self._held, new])
         held = held[:, held[-1] >= peak]
         if held.shape[1] > self._room:
@@ -117,8 +115,7 @@ class Sweep:
         diagnostics |= {"draws": self.draws, "acceptance_rate": self.rate}
         log_evidence, error = self.evidence()
         return self._target.samples(
-            held[:-2],
-            held[-2],
+            held[:-1],
             rng,
             method="rejection",
             log_evidence=log_evidence,

@@ -54,35 +54,38 @@ class Target:
         values = {name: np.broadcast_to(v, shape) for name, v in self.fixed.items()}
         return values | dict(zip(self.names, points[..., None], strict=True))
 
-    def log_likelihood(self, points: Array, where: Array | None = None) -> Array:
+    def log_likelihood(
+        self, points: Array, where: Array | None = None, *, rough: bool = False
+    ) -> Array:
         """ln p(y | points). The model is called only where asked, and -inf is left."""
         if where is not None and not where.all():
             values = np.full(len(where), -np.inf)
-            values[where] = self.log_likelihood(points[:, where])
+            values[where] = self.log_likelihood(points[:, where], rough=rough)
             return values
         if points.shape[1] == 1:
             own = self.fixed | dict(zip(self.names, points[:, 0], strict=True))
             return np.array(
                 [self.model._batch.one({k: own[k] for k in self.model.parameters})]
             )
-        return self.model._batch.many(self._values(points), points.shape[1])
+        return self.model._batch.many(self._values(points), points.shape[1], rough)
 
     def log_prob(self, points: Array) -> Array:
         prior = self.space.log_prior(points)
         return prior + self.log_likelihood(points, prior > -np.inf)
 
     def at_coordinates(
-        self, coordinates: Array, allowed: Array | bool = True
+        self, coordinates: Array, allowed: Array | bool = True, *, rough: bool = False
     ) -> tuple[Array, Array]:
         """ln likelihood, and ln of the prior's density in the coordinates."""
         points, slope = self.space.points(coordinates)
         prior = self.space.log_prior(points) + slope
-        return self.log_likelihood(points, (prior > -np.inf) & allowed), prior
+        return self.log_likelihood(
+            points, (prior > -np.inf) & allowed, rough=rough
+        ), prior
 
     def samples(
         self,
         points: Array,
-        log_likelihood: Array,
         rng: np.random.Generator,
         **rest: Any,
     ) -> Samples:
@@ -95,7 +98,7 @@ class Target:
         priors = dict(zip(self.names, self.space.priors, strict=True))
         return Samples(
             columns,
-            log_likelihood=log_likelihood,
+            log_likelihood=self.log_likelihood(points),
             log_prior=self.space.log_prior(points),
             angles={
                 name: prior.low for name, prior in priors.items() if prior.circular

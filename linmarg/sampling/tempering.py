@@ -67,7 +67,6 @@ class Particles:
     """The end of one run. ``beta`` is below one if the budget ran out first."""
 
     coordinates: Array
-    log_likelihood: Array
     beta: float
     log_evidence: float
     mixture: Mixture
@@ -154,7 +153,7 @@ class _Population:
     def _try(
         self, trial: Array, allowed: Array, beta: float, bias: Array | float
     ) -> Array:
-        values, prior = self._target.at_coordinates(trial, allowed)
+        values, prior = self._target.at_coordinates(trial, allowed, rough=True)
         self.evaluations += len(values)
         with np.errstate(invalid="ignore"):
             gain = beta * (values - self.values) + (prior - self.prior) + bias
@@ -181,11 +180,12 @@ class _Population:
             lengths = 2.0 / np.sqrt(size) * 0.1 ** rng.random(count) ** 2
             trial = self.coordinates + lengths * mixture.steps(labels, rng)
             self._try(trial, mixture.density(trial)[1] == labels, beta, 0.0)
-            # One axis at any scale, for a mode that the mixture does not know.
-            axes, trial = rng.integers(size, size=count), self.coordinates.copy()
-            lengths = 2 * widths[axes] * 1e-6 ** rng.random(count) ** 2
-            trial[axes, np.arange(count)] += lengths * rng.standard_normal(count)
-            self._try(trial, everyone, beta, 0.0)
+            if cycle % 2 == 0:
+                # One axis at any scale, for a mode that the mixture does not know.
+                axes, trial = rng.integers(size, size=count), self.coordinates.copy()
+                lengths = 2 * widths[axes] * 1e-6 ** rng.random(count) ** 2
+                trial[axes, np.arange(count)] += lengths * rng.standard_normal(count)
+                self._try(trial, everyone, beta, 0.0)
             if cycle and jumped.mean() > 0.8:
                 break
 
@@ -225,7 +225,6 @@ def temper(
             break
     return Particles(
         population.coordinates,
-        population.values,
         beta,
         log_evidence,
         Mixture.fit(population.coordinates, space.circular, 128),

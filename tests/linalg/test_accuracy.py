@@ -41,23 +41,9 @@ def test_the_reduction_knows_when_to_doubt(size, jitter):
 
 
 def test_nist_filip(real_data):
-    x, y = np.loadtxt(
-        real_data / "nist/filip.csv", delimiter=",", skiprows=1, unpack=True
-    )
-    certified = [
-        *(-1467.48961422980, -2772.17959193342, -2316.37108160893, -1127.97394098372),
-        *(-354.478233703349, -75.1242017393757, -10.8753180355343, -1.06221498588947),
-        *(-0.0670191154593408, -0.00246781078275479, -0.0000402962525080404),
-    ]
-    data = lm.Likelihood(x, y, 0.00334801051324544)
-    model = lm.LinearGaussianModel(
-        lm.Polynomial(10), lm.GaussianPrior(std=np.inf), data
-    )
-    posterior = model.marginalize().posterior
-    assert_allclose(posterior.mean, certified, 1e-11)
-    assert posterior.std[0] == pytest.approx(298.084530995537, rel=1e-10)
-    bare = lm.marginalize(y, x[:, None] ** np.arange(11), 0.003**2, 0, np.inf)
-    assert_allclose(bare.posterior.mean, certified, 1e-7)
+    digits = accuracy.filip()
+    assert min(digits["Polynomial"], digits["std of c0"]) > 11
+    assert digits["bare arrays"] > 7
 
 
 def test_weights_far_apart():
