@@ -21,7 +21,6 @@ from ._threads import check_stop, for_each, ordered_map
 from .linalg.careful import Solution
 from .linalg.common import Array
 from .linalg.stacked import solve_stack
-from .linalg.tables import WIDTH
 from .linalg.wide import is_wide
 from .marginalization import require_consistent, solve
 
@@ -178,7 +177,7 @@ class Batch:
         )
         if self.compiled.program.given > 2**19:
             return 1
-        return max(WIDTH, size - size % WIDTH)
+        return max(32, size - size % 32)  # Whole vectors.
 
     def many(self, values: Values, count: int, rough: bool = False) -> Array:
         """ln p(y) at finite values of shape (count, 1)."""

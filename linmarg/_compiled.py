@@ -43,7 +43,7 @@ class Compiled:
         from .linalg.plan import make_program
 
         self._parameters = structure.parameters
-        self._functions: list[tuple[Function, int, int]] = []
+        self._functions: list[tuple[Function, int]] = []
         self._inputs = len(self._parameters)
         self._sources: list[tuple[Source, int, Whitener | None]] = []
         self._size = len(structure.names)
@@ -70,7 +70,7 @@ class Compiled:
         if isinstance(setting, str):
             return Input(self._parameters.index(setting))
         assert isinstance(setting, Function)
-        self._functions.append((setting, self._inputs, count))
+        self._functions.append((setting, count))
         self._inputs += count
         return Input(self._inputs - count)
 
@@ -150,20 +150,15 @@ class Compiled:
         assert self.program is not None
         if self._functions or self._sources:
             return self({name: np.float64(v) for name, v in values.items()}, out)
-        return self.program(
-            np.array([*values.values()], float)[:, None], _NOTHING, out, EXACT
-        )
+        return self.program([*values.values()], _NOTHING, out, EXACT)
 
     def __call__(self, values: Values, out: Array, tolerance: float = EXACT) -> bool:
         """Fill ``out``, with NaN where in doubt, and return whether there is any."""
         assert self.program is not None
         count = len(out)
-        inputs = np.empty((self._inputs, count))
-        across = inputs.T
-        for i, name in enumerate(self._parameters):
-            across[:, i : i + 1] = values[name]
-        for function, first, size in self._functions:
-            across[:, first : first + size] = function(values, size)
+        inputs = [values[name].reshape(count) for name in self._parameters]
+        for function, size in self._functions:
+            inputs.extend(np.broadcast_to(function(values, size), (count, size)).T)
         given, start = np.empty((count, self.program.given)), 0
         for source, rows, factor in self._sources:
             for column in source(values) if rows else ():

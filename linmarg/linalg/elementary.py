@@ -16,36 +16,34 @@ from .lanes import (
     fraction,
     horner,
     if_less,
+    if_odd,
+    negative,
     store,
 )
 
 #: Adding this rounds to an integer, which then lies in the last bits.
 ROUNDER = 1.5 * 2.0**52
 #: Beyond this many turns no digit of a phase is left.
-MAX_TURNS = 2.0**49
+MAX_TURNS = 2.0**48
 
-# sin(πr)/r and cos(πr) in powers of r², for |r| ≤ 1/2.
+# sin(πr/2)/r and cos(πr/2) in powers of r², for |r| ≤ 1/2.
 _SINE = (
-    math.pi,
-    -5.16771278004997,
-    2.55016403987734,
-    -0.599264529320343,
-    0.08214588659675232,
-    -0.007370430719634586,
-    0.0004663008741149636,
-    -2.1906201655131873e-05,
-    7.72574303078898e-07,
+    math.pi / 2,
+    -0.6459640975062462,
+    0.07969262624614423,
+    -0.004681754134254207,
+    0.00016044116661409423,
+    -3.5987029509735105e-06,
+    5.642225369163526e-08,
 )
 _COSINE = (
     1.0,
-    -4.934802200544679,
-    4.058712126416736,
-    -1.3352627688518803,
-    0.2353306302721577,
-    -0.02580689002587539,
-    0.0019295626524798658,
-    -0.00010458286368326534,
-    4.166399462726408e-06,
+    -1.233700550136169,
+    0.2536695079008304,
+    -0.02086348075319688,
+    0.0009192601014426249,
+    -2.5200703761965414e-05,
+    4.6632053886903415e-07,
 )
 # 2 atanh(r)/r, split in two so that the halves run side by side.
 _ATANH_EVEN, _ATANH_ODD = (tuple(2 / k for k in range(i, 20, 4)) for i in (1, 3))
@@ -55,12 +53,12 @@ _LOG_2 = math.log(2)
 
 @inline
 def cos_sin(x: Lanes, high: Lanes, low: Lanes, factor: Lanes) -> tuple[Lanes, Lanes]:
-    """factor * (cos, sin) of π x (high + low). Whole half turns come off exactly."""
+    """factor * (cos, sin) of x (high + low) quarter turns, whole ones off exactly."""
     rounded = fma(x, high, ROUNDER)
     r = fma(x, high, ROUNDER - rounded) + x * low
-    factor = flip(factor, rounded)
-    square = r * r
-    return factor * horner(square, _COSINE), factor * r * horner(square, _SINE)
+    factor, square = flip(factor, rounded), r * r
+    cos, sin = factor * horner(square, _COSINE), factor * r * horner(square, _SINE)
+    return if_odd(rounded, negative(sin), cos), if_odd(rounded, cos, sin)
 
 
 @inline

@@ -8,7 +8,7 @@ digits cancel as e → 1 and M → 0, and the cost is the same for every e.
 import math
 
 from .elementary import MAX_TURNS, cos_sin, put, reciprocal
-from .jit import filler, inline
+from .jit import WIDTH, filler, inline
 from .lanes import (
     Lanes,
     Pointer,
@@ -26,7 +26,7 @@ from .lanes import (
     sqrt,
     store,
 )
-from .tables import WIDTH
+from .pairs import PER_RADIAN
 
 # (E - sin E)/E³ and (1 - cos E)/E² in powers of E², for |E| ≤ 3.146.
 _LAG = (
@@ -57,8 +57,7 @@ _INVERSE_CBRT = (1.0, 1 / 3, 2 / 9, 14 / 81, 35 / 243)
 _TURN = 2 * math.pi
 _ALPHA = 3 * math.pi**2 / (math.pi**2 - 6)
 _ALPHA_SLOPE = 1.6 * math.pi / (math.pi**2 - 6)
-_PER_PI = 1 / math.pi
-_PER_PI_LOW = -1.9678676675182486e-17
+_PER_RADIAN, _PER_RADIAN_LOW = PER_RADIAN
 
 
 @inline
@@ -114,8 +113,8 @@ def _fill(
     e = if_less(e, 0.0, math.nan, if_less(e, 1.0, e, math.nan))
     high, low = reciprocal(if_less(0.0, period, period + 0.0 * period, math.nan))
     angle = load(registers, arguments[2])
-    phase = angle * (0.5 * _PER_PI)
-    phase_low = fma(angle, 0.5 * _PER_PI, 0.0 - phase) + angle * (0.5 * _PER_PI_LOW)
+    phase = angle * _PER_RADIAN
+    phase_low = fma(angle, _PER_RADIAN, 0.0 - phase) + angle * _PER_RADIAN_LOW
     omega = load(registers, arguments[3])
     reach = high * load(registers, arguments[4]) + absolute(phase) + absolute(omega)
     high = if_less(reach, MAX_TURNS, high, math.nan)
@@ -126,7 +125,9 @@ def _fill(
     count, first, second = arguments[5], arguments[6], arguments[5 + arguments[5]]
     along, across = latus, minor
     if count == 1:
-        cos, sin = cos_sin(omega, spread(_PER_PI), spread(_PER_PI_LOW), spread(1.0))
+        cos, sin = cos_sin(
+            omega, spread(4 * _PER_RADIAN), spread(4 * _PER_RADIAN_LOW), spread(1.0)
+        )
         along, across = latus * cos, minor * sin
 
     # Two passes keep the chains of dependent steps short enough to overlap.

@@ -3,9 +3,8 @@
 import math
 
 from .elementary import MAX_TURNS, cos_sin, put, reciprocal
-from .jit import filler
+from .jit import WIDTH, filler
 from .lanes import Pointer, absolute, broadcast, fma, if_less, load, spread
-from .tables import WIDTH
 
 
 def _fill(
@@ -29,7 +28,7 @@ def _fill(
     reach = absolute(turns) * (load(registers, arguments[4]) * (0.5 * arguments[5]))
     rest = if_less(reach, MAX_TURNS, rest, math.nan)
     for harmonic in range(arguments[5] // 2):
-        multiple = 2.0 * (harmonic + 1)
+        multiple = 4.0 * (harmonic + 1)
         high = turns * multiple
         low = fma(turns, multiple, 0.0 - high) + rest * multiple
         first, second = arguments[6 + 2 * harmonic], arguments[7 + 2 * harmonic]

@@ -6,13 +6,26 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.codegen import get_host_cpu_features
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _width() -> int:
+    """AVX-512 has the registers for twice as many lanes as other vector units."""
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        features = get_host_cpu_features()
+    return 32 if "+avx512f" in features else 16
+
+
+#: Samples that move through a kernel together.
+WIDTH = _width()
+
+
 def _stamp() -> str:
     digest = hashlib.sha256()
-    for name in ("jit.py", "lanes.py", "elementary.py", "tables.py"):
+    for name in ("jit.py", "lanes.py", "elementary.py", "tables.py", "pairs.py"):
         digest.update(Path(__file__).with_name(name).read_bytes())
     return digest.hexdigest()[:10]
 

@@ -20,7 +20,7 @@ from numba.extending import (
     type_callable,
 )
 
-from .tables import WIDTH
+from .jit import WIDTH
 
 Lanes: TypeAlias = Any
 Pointer: TypeAlias = Any
@@ -183,8 +183,19 @@ if_less = _primitive(
     [_lanes] * 4,
     lambda builder, a, b, x, y: builder.select(builder.fcmp_ordered("<", a, b), x, y),
 )
-#: flip(x, m): -x where the last bit of m is set.
-flip = _bitwise("flip", 2, lambda b, x, m: b.xor(x, b.shl(m, _bits(63))))
+#: if_odd(m, x, y): x where the last bit of m is set, and y elsewhere.
+if_odd = _bitwise(
+    "if_odd",
+    3,
+    lambda b, m, x, y: b.select(
+        b.icmp_unsigned("!=", b.and_(m, _bits(1)), _bits(0)), x, y
+    ),
+)
+#: flip(x, m): -x where the last bit but one of m is set.
+flip = _bitwise(
+    "flip", 2, lambda b, x, m: b.xor(x, b.and_(b.shl(m, _bits(62)), _bits(-(2**63))))
+)
+negative = _primitive("negative", _lanes, [_lanes], lambda builder, x: builder.fneg(x))
 #: For a positive x = 2^e f with f in [1, 2): f, and 2^52 + 1023 + e.
 fraction = _bitwise(
     "fraction", 1, lambda b, x: b.or_(b.and_(x, _bits(2**52 - 1)), _bits(1023 << 52))

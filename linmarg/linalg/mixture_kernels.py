@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from .common import Array
-from .jit import inline, kernel
+from .jit import WIDTH, inline, kernel
 from .lanes import advance, floats_at, if_less, load, rint, spread, store
-from .tables import WIDTH
 
 _TURN = 2 * math.pi
 

@@ -2,15 +2,17 @@
 
 import importlib
 import itertools
+from typing import Any
 
 import attrs
 import numpy as np
 
 from .common import EPS, Array
+from .jit import WIDTH
 from .problem import Prior
 from .reduction import reduce
 from .segments import Input, Segment
-from .tables import COPY_FIXED, COPY_GIVEN, FILL, FRONT, NONE, SEGMENT, WIDTH
+from .tables import COPY_FIXED, COPY_GIVEN, FILL, FRONT, NONE, SEGMENT
 
 
 @attrs.frozen(eq=False)
@@ -46,7 +48,7 @@ class Program:
         mean_inputs: Array,
         std_inputs: Array,
     ) -> None:
-        self._inputs = inputs
+        self._inputs, self._offsets = inputs, 8 * np.arange(inputs, dtype=np.int64)
         self._values = [log_constant, 0.0]
         self._prior = prior
         self._mean_inputs, self._std_inputs = mean_inputs, std_inputs
@@ -231,9 +233,15 @@ class Program:
         self._tables = fronts, segments, fills, layout, np.array(self._values, float)
 
     def __call__(
-        self, inputs: Array, given: Array, out: Array, tolerance: float
+        self, inputs: list[Any], given: Array, out: Array, tolerance: float
     ) -> bool:
-        """Arrays are C-ordered doubles: (inputs, B), (B, `given`) and (B,)."""
+        """The inputs have B entries each, and ``given`` is C-ordered, (B, `given`)."""
+        if len(out) == 1:
+            held = [np.array(inputs, float)]
+            addresses = self._offsets + held[0].ctypes.data
+        else:
+            held = [np.ascontiguousarray(row, float) for row in inputs]
+            addresses = np.array([row.ctypes.data for row in held], np.int64)
         return reduce(
-            *self._tables, inputs, given, np.empty(self._work), out, tolerance
+            *self._tables, addresses, given, np.empty(self._work), out, tolerance
         )

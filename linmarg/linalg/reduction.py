@@ -13,7 +13,7 @@ from typing import Any
 
 from .common import Array
 from .elementary import log_split, split
-from .jit import inline, kernel
+from .jit import WIDTH, inline, kernel
 from .lanes import (
     Lanes,
     Pointer,
@@ -29,7 +29,7 @@ from .lanes import (
     spread,
     store,
 )
-from .tables import COPY_FIXED, COPY_GIVEN, NONE, WIDTH
+from .tables import COPY_FIXED, COPY_GIVEN, NONE
 
 
 @inline
@@ -237,8 +237,8 @@ def reduce(
 ) -> bool:
     """Write ln p(y) of each sample to ``out``, and return whether any got NaN.
 
-    ``inputs`` has a row for each varying register, and ``given`` a row of columns
-    for each sample. ``layout`` holds the offsets of the parts of ``work``. The
+    ``inputs`` has the address of each varying register's values, and ``given`` a row of
+    columns for each sample. ``layout`` holds the offsets of the parts of ``work``. The
     constants are ln of the normalization, the relative error of a sum, and then
     the constant registers.
     """
@@ -251,12 +251,12 @@ def reduce(
     for i in range(2, constants.shape[0]):
         store(registers, inputs.shape[0] + i - 2, constants[i])
     zero = doubts = spread(constants[1] * 0.0)
-    source, target = floats_at(inputs.ctypes.data), floats_at(out.ctypes.data)
+    target = floats_at(out.ctypes.data)
 
     for first in range(0, count, WIDTH):
         lanes = count - first if count - first < WIDTH else WIDTH
         for i in range(inputs.shape[0]):
-            row = advance(source, i * count + first)
+            row = advance(floats_at(inputs[i]), first)
             if lanes == WIDTH:
                 store(registers, i, load(row, 0))
             else:

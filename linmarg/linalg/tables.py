@@ -6,9 +6,6 @@ one number a sample: first the inputs that vary, then the plan's constants.
 
 import numpy as np
 
-#: Samples that move through a kernel together.
-WIDTH = 16
-
 #: A register that is absent: no prior mean, a flat prior, or noise that is fixed.
 NONE = -1
 

@@ -13,8 +13,8 @@ import math
 import numpy as np
 
 from ..linalg.common import Array
+from ..linalg.jit import WIDTH
 from ..linalg.mixture_kernels import best_split, student_density
-from ..linalg.tables import WIDTH
 from .modes import open_circle
 from .space import wrap
 
