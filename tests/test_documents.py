@@ -1,0 +1,54 @@
+"""The code in the README, the manual and the examples runs."""
+
+import re
+
+import numpy as np
+import pytest
+
+import linmarg as lm
+from tests.reference import ROOT, run_python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+CODE = {
+    page.name: code
+    for page in PAGES
+    if (
+        code := re.findall(
+            r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
+        )
+    )
+}
+EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
+
+
+@pytest.mark.parametrize("page", CODE)
+def test_page(page, tmp_path):
+    strict = "import warnings, linmarg\n"
+    strict += "warnings.simplefilter('error', linmarg.SamplingWarning)\n"
+    (script := tmp_path / "page.py").write_text(
+        strict + "\n".join(CODE[page]) + "print('end')", "utf-8"
+    )
+    assert run_python(script, cwd=tmp_path).endswith("end\n")
+
+
+@pytest.mark.parametrize("name", sorted(set(EXAMPLES) - {"figures", "period_search"}))
+def test_example(name, tmp_path):
+    printed = run_python(ROOT / f"examples/{name}.py", cwd=tmp_path)
+    assert "NOT RELIABLE" not in printed
+    assert (tmp_path / f"figures/{name}.png").stat().st_size > 5000
+
+
+def test_period_search(tmp_path):
+    rng = np.random.default_rng(0)
+    t = rng.uniform(0, 100, 80)
+    magnitudes = 15 + 0.2 * np.sin(2 * np.pi * t * 24 / 7) + rng.normal(0, 0.02, 80)
+    table = np.column_stack([t, magnitudes, np.full(80, 0.02)])
+    np.savetxt(tmp_path / "star.csv", table, delimiter=",", header="t,m,e", comments="")
+    printed = run_python(ROOT / "examples/period_search.py", "star.csv", cwd=tmp_path)
+    assert float(printed.split()[2]) == pytest.approx(7, abs=1e-3)
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs/api.md").read_text("utf-8")
+    names = {*lm.__all__, *lm.orbits.__all__, *lm.plot.__all__} - {"orbits", "plot"}
+    assert [name for name in names if not re.search(rf"\b{name}\b", reference)] == []
