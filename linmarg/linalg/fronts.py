@@ -135,8 +135,8 @@ class Factorization:
     def error(self) -> tuple[float, float]:
         """The worst loss of precision in a pivot, and the rounding error of ln Z.
 
-        A column's error starts at its norm, and grows in quadrature by what is taken
-        off it of each earlier column.
+        A column's error starts at its norm, and grows in quadrature by the net share
+        of each original column that is taken off it.
         """
         carried = np.zeros(self.root.upper.shape[2])
         losses = []
@@ -147,10 +147,10 @@ class Factorization:
                 if front is self.root:
                     squares += carried
                 pivots = upper.diagonal()[:count]
-                growth = np.zeros(upper.shape)
-                growth[:count] = -((upper[:count] / pivots[:, None]) ** 2)
-                np.fill_diagonal(growth, 1.0)
-                squares = solve_triangle(growth, squares, transpose=True)
+                steps = np.zeros(upper.shape)
+                steps[:count] = upper[:count] / pivots[:, None]
+                np.fill_diagonal(steps, 1.0)
+                squares = squares @ solve_triangle(steps, np.eye(len(steps))) ** 2
                 losses.append(np.sqrt(squares[:count]) / np.abs(pivots))
                 if front is not self.root:
                     carried[self._places(front)] += squares[count:]

@@ -178,14 +178,29 @@ def _assemble(front: Any, sums: Pointer, pitch: int, gram: Pointer) -> None:
 
 
 @inline
+def _reach(gram: Pointer, order: int, column: int, done: int) -> Lanes:
+    """The reach of a column after ``done`` pivots."""
+    total = load(gram, order * order + column)
+    for j in range(done):
+        share = load(gram, column * order + j)
+        total += share * share * load(gram, order * order + j)
+    return total
+
+
+@inline
 def _eliminate(front: Any, registers: Pointer, gram: Pointer, totals: Pointer) -> None:
-    """Integrate out each pivot, as θ = mean + std z with z standard normal."""
+    """Integrate out each pivot, as θ = mean + std z with z standard normal.
+
+    The lower triangle records how much of each original column has been taken off each
+    later one. Those shares keep their signs: summing the steps' squares in their place
+    would overstate the error exponentially in the number of similar columns.
+    """
     order, prior = front.order, integers_at(front.prior)
     last, reach = order - 1, advance(gram, order * order * WIDTH)
     product, power, loss = load(totals, 0), load(totals, 1), load(totals, 2)
     for k in range(front.pivots):
         row = k * order
-        diagonal, size = load(gram, row + k), load(reach, k)
+        diagonal, size = load(gram, row + k), _reach(gram, order, k, k)
         if prior[2 * k] != NONE:
             mean, cross = load(registers, prior[2 * k]), load(gram, row + last)
             for j in range(k, last):
@@ -203,10 +218,14 @@ def _eliminate(front: Any, registers: Pointer, gram: Pointer, totals: Pointer) -
         loss += size * inverse
         for i in range(k + 1, order):
             multiple = load(gram, row + i) * inverse
-            _add(reach, i, multiple * multiple * size)
+            at = i * order
+            for j in range(k):
+                store(gram, at + j, load(gram, at + j) - multiple * load(gram, row + j))
+            store(gram, at + k, multiple)
             for j in range(i, order):
-                at = i * order + j
-                store(gram, at, load(gram, at) - multiple * load(gram, row + j))
+                store(gram, at + j, load(gram, at + j) - multiple * load(gram, row + j))
+    for i in range(front.pivots, order):
+        store(reach, i, _reach(gram, order, i, front.pivots))
     store(totals, 0, product)
     store(totals, 1, power)
     store(totals, 2, loss)

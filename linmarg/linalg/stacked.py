@@ -29,10 +29,14 @@ def _triangle(matrix: Array, pivots: int) -> tuple[Array, Array, Array]:
     upper = np.asarray(np.linalg.qr(matrix, mode="r"))
     squares = (upper**2).sum(axis=1)
     diagonal = np.abs(np.diagonal(upper, axis1=1, axis2=2))[:, :pivots]
-    for k in range(pivots):
-        growth = (upper[:, k, k + 1 :] / diagonal[:, k, None]) ** 2
-        squares[:, k + 1 :] += growth * squares[:, k, None]
-    return upper, diagonal, np.sqrt(squares)
+    # Row i of ``shares`` is column i, after elimination, in the original columns.
+    size = upper.shape[2]
+    shares = np.tile(np.eye(size), (len(upper), 1, 1))
+    steps = upper[:, :pivots] / np.diagonal(upper, axis1=1, axis2=2)[:, :pivots, None]
+    for i in range(1, size):
+        k = min(i, pivots)
+        shares[:, i, :k] = -(steps[:, None, :k, i] @ shares[:, :k, :k])[:, 0]
+    return upper, diagonal, np.sqrt((shares**2 @ squares[..., None])[..., 0])
 
 
 def solve_stack(

@@ -113,7 +113,8 @@ class _Run:
         return reservoirs
 
     def _by_rejection(self, effort: int) -> Samples | None:
-        sweep, limit = self.sweep, 8 * self.draws * effort
+        sweep = self.sweep
+        limit = effort * affordable(self.target, 4.0, 2**25, 2 * self.draws)
         while sweep.accepted < self.pool:
             wanted = 1.1 * self.pool / max(sweep.rate, 1e-300)
             more = max(int(min(wanted, 1e18)) - sweep.draws, sweep.chunk_size)
