@@ -92,6 +92,10 @@ def _primitive(
                 strict=True,
             )
         ]
+        if result == _lanes:
+            # This keeps the caller's loops rolled. They are short and a step is already
+            # wide, so the set-up of an unrolled loop costs more than it saves.
+            builder.function.attributes.add("optsize")
         value = build(builder, *values)
         return context.get_dummy_value() if result == types.void else value
 

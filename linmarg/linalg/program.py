@@ -216,14 +216,14 @@ class Program:
         # Rounding adds in quadrature over the chunks of a sum and the pivots.
         terms = 64 + segments["rows"].sum() / 16 + fronts["order"].max()
         self._values[1] = 0.5 * EPS * float(np.sqrt(terms + fronts["units"].max()))
-        pitch = fronts["varying"] + fronts["shared"] + fronts["units"] + 2
+        pitch = fronts["varying"] + fronts["shared"] + fronts["units"]
         gram = (fronts["order"] * (fronts["order"] + 1)).max()
         sizes = [
             self._inputs + len(self._values),
             3,
             2 * fronts["chunk"].max(),  # The weights, and the fillers' scratch.
             (fronts["chunk"] * fronts["varying"]).max(),
-            (pitch * np.where(fronts["weighted"], pitch, fronts["varying"] + 1)).max(),
+            (pitch * np.where(fronts["weighted"], pitch, fronts["varying"])).max(),
             gram,
             gram + 1,
         ]

@@ -41,9 +41,14 @@ def _products(left: Any, right: Any, weighted: bool) -> Callable[..., None]:
     """Make a function that adds the products of two sets of columns to ``sums``.
 
     A set is a pointer, the stride of its columns and their count; ``left`` and
-    ``right`` read them. Two columns of each go through the rows together.
+    ``right`` read them. One column goes through the rows with two others, for which
+    even AVX2 has the registers.
     """
     same = left is right
+
+    @inline
+    def weigh(column: Pointer, weights: Pointer, row: int) -> Lanes:
+        return left(column, row) * load(weights, row) if weighted else left(column, row)
 
     @inline
     def products(
@@ -54,29 +59,22 @@ def _products(left: Any, right: Any, weighted: bool) -> Callable[..., None]:
         sums: Pointer,
         pitch: int,
     ) -> None:
-        for i in range(0, a[2], 2):
+        for i in range(a[2]):
             a0 = advance(a[0], i * a[1])
-            a1 = advance(a0, a[1] if i + 1 < a[2] else 0)
             for j in range(i if same else 0, b[2], 2):
-                b0 = advance(b[0], j * b[1])
-                b1 = advance(b0, b[1] if j + 1 < b[2] else 0)
-                s00 = s01 = s10 = s11 = spread(0.0)
-                diagonal = same and not weighted and i == j
-                for row in range(rows if diagonal else 0):
-                    u0, u1 = left(a0, row), left(a1, row)
-                    s00, s01, s11 = s00 + u0 * u0, s01 + u0 * u1, s11 + u1 * u1
-                for row in range(0 if diagonal else rows):
-                    u0, u1 = left(a0, row), left(a1, row)
-                    if weighted:
-                        u0, u1 = u0 * load(weights, row), u1 * load(weights, row)
-                    v0, v1 = right(b0, row), right(b1, row)
-                    s00, s01 = s00 + u0 * v0, s01 + u0 * v1
-                    s10, s11 = s10 + u1 * v0, s11 + u1 * v1
-                at = i * pitch + j
-                _add(sums, at, s00)
-                _add(sums, at + 1, s01)
-                _add(sums, at + pitch, s10)
-                _add(sums, at + pitch + 1, s11)
+                b0, at = advance(b[0], j * b[1]), i * pitch + j
+                b1 = advance(b0, b[1])
+                first = second = spread(0.0)
+                paired = j + 1 < b[2]
+                for row in range(rows if paired else 0):
+                    u = weigh(a0, weights, row)
+                    first += u * right(b0, row)
+                    second += u * right(b1, row)
+                for row in range(0 if paired else rows):
+                    first += weigh(a0, weights, row) * right(b0, row)
+                _add(sums, at, first)
+                if paired:
+                    _add(sums, at + 1, second)
 
     return products
 
@@ -163,16 +161,16 @@ def _reset(front: Any, gram: Pointer) -> None:
 def _assemble(front: Any, sums: Pointer, pitch: int, gram: Pointer) -> None:
     """Add the sums to the Gram matrix, with the unit columns projected out."""
     order, varying, position = front.order, front.varying, integers_at(front.position)
-    pad, count = varying & 1, varying + front.shared
+    count = varying + front.shared
     for i in range(count if front.weighted else varying):
-        row = (i if i < varying else i + pad) * pitch
+        row = i * pitch
         for j in range(i, count):
-            total = load(sums, row + (j if j < varying else j + pad))
+            total = load(sums, row + j)
             p, q = position[i], position[j]
             if i == j:
                 _add(gram, order * order + p, total)
             if j < varying:
-                for unit in range(count + pad, count + pad + front.units):
+                for unit in range(count, pitch):
                     total -= load(sums, row + unit) * load(sums, j * pitch + unit)
             _add(gram, p * order + q if p < q else q * order + p, total)
 
@@ -294,15 +292,14 @@ def reduce(
             if f < last:
                 gram = leaf
                 _reset(front, gram)
-            even = front.varying + (front.varying & 1)
             wide = front.shared + front.units
-            pitch = even + wide + (wide & 1)
+            pitch = front.varying + wide
             # The loaded zero keeps this a few stores, and not a call to memset.
-            for i in range(pitch * (pitch if front.weighted else even)):
+            for i in range(pitch * (pitch if front.weighted else front.varying)):
                 store(sums, i, zero)
             a = columns, front.chunk * WIDTH, front.varying
-            mixed = advance(sums, even * WIDTH)
-            corner = advance(mixed, even * pitch * WIDTH)
+            mixed = advance(sums, front.varying * WIDTH)
+            corner = advance(mixed, front.varying * pitch * WIDTH)
             for s in range(front.first, front.stop):
                 segment = segments[s]
                 start = 0
