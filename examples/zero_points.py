@@ -1,10 +1,10 @@
 """One signal through three instruments, each with its own zero point and jitter."""
 
 import numpy as np
-from figures import panels, save
 from scipy import stats
 
 import linmarg as lm
+from figures import panels, save
 
 rng, data = np.random.default_rng(2), []
 priors = {"P": stats.loguniform(2, 200)}
@@ -28,4 +28,5 @@ for own, color in zip(data, ("k", "C1", "C2"), strict=True):
     left.plot(own.x, own.y, ".", color=color)
 left.set(xlabel="x", ylabel="y", title="as measured")
 lm.plot.fit(model, samples, ax=right).set_title("less the zero points")
+right.legend(loc="upper left", bbox_to_anchor=(1, 1))
 save(figure, "zero_points")

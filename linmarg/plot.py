@@ -330,4 +330,7 @@ def corner(
         "data_kwargs": {"alpha": min(1, 8 / len(samples) ** 0.5)},
         "quiet": True,
     }
-    return library.corner(np.transpose(columns), fig=fig, **(defaults | options))
+    figure = library.corner(np.transpose(columns), fig=fig, **(defaults | options))
+    for ax in figure.axes:  # corner labels every minor tick of a log axis.
+        ax.tick_params(which="minor", labelbottom=False, labelleft=False)
+    return figure

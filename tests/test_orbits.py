@@ -1,3 +1,5 @@
+import json
+
 import mpmath as mp
 import numpy as np
 import pytest
@@ -9,8 +11,10 @@ from scipy import stats
 
 import linmarg as lm
 from benchmarks.accuracy import log_evidence, orbit_curve
+from benchmarks.peers import stars
+from benchmarks.peers.with_linmarg import model_of
 from linmarg import orbits
-from tests.reference import assert_paths, textbook, wave
+from tests.reference import ROOT, assert_paths, textbook, wave
 
 t, y, sigma = wave(10)
 ORBIT = {"P": 7.3, "e": 0.6, "omega": 1.1, "M0": 2.5}
@@ -229,3 +233,10 @@ def test_joker_priors():
     assert priors["P_b"].median() == pytest.approx(20)
     with pytest.raises(ValueError, match="max_K"):
         orbits.joker_priors(2, 200, 30_000)
+
+
+@pytest.mark.parametrize("case", stars.CASES)
+def test_likelihood_equals_that_of_thejoker(case):
+    theirs = json.loads((ROOT / "tests/saved/thejoker.json").read_text())["values"]
+    ours = model_of(stars.star(8), case).log_marginal_likelihood(**stars.draws(12))
+    assert_allclose(ours, theirs[case], rtol=1e-8)

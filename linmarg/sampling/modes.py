@@ -1,8 +1,8 @@
 """Cut samples into modes, at deep valleys in the density of single columns.
 
 The spacing across k neighbours in sorted order measures the inverse density, and has
-a gamma distribution. A valley counts when it is twice as deep, against the peaks on
-both sides, as chance would ever make it. Each side is then cut again, along any column.
+a gamma distribution. A valley counts when it is deeper, against the peaks on both
+sides, than chance would ever make it. Each side is then cut again, along any column.
 """
 
 import numpy as np
@@ -42,13 +42,26 @@ def _best_cut(rows: Array) -> tuple[int, float] | None:
         for width, gaps in (1, np.diff(order)[:, k:-k]), (k, spacing[:, k:-k]):
             peaks = np.maximum(left[:, : -k - width], right[:, k + width :])
             chance = gammainccinv(width, 1e-3 / count) / gammaincinv(k, 1e-2 / count)
-            depth = gaps / peaks / (2 * chance)
+            depth = gaps / peaks / chance
             row, place = divmod(int(depth.argmax()), depth.shape[1])
             if depth[row, place] > best:
                 window = order[row, place + k : place + k + width + 1]
                 best = float(depth[row, place])
                 cut = row, float(window[np.diff(window).argmax()])
     return cut
+
+
+def is_blend(values: Array) -> bool:
+    """Whether values clump, as do those of many peaks with a few samples each.
+
+    Under a smooth density the log ratio of adjacent gaps is logistic, with a mean size
+    of 2 ln 2. Chance passes the threshold less than once in 10⁴.
+    """
+    gaps = np.diff(np.unique(values[np.isfinite(values)]))
+    if len(gaps) < 20:
+        return False
+    excess = np.abs(np.diff(np.log(gaps))).mean() - 2 * np.log(2)
+    return bool(excess * np.sqrt(len(gaps)) > 8)
 
 
 def find_modes(columns: Array, circular: Array) -> Array:

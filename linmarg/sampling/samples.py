@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from .._inputs import as_names, listing, read_masked, read_only
 from ..linalg.common import Array
-from .modes import find_modes
+from .modes import find_modes, is_blend
 from .summary import Mode, Summary, interval
 
 
@@ -172,7 +172,9 @@ class Samples:
         median, low, high = (
             {k: float(v[i]) for k, v in found.items()} for i in range(3)
         )
-        return Mode(float(self._modes[1][index]), int(members.sum()), median, low, high)
+        blended = any(is_blend(column[members]) for column in self._columns.values())
+        weight = float(self._modes[1][index])
+        return Mode(weight, int(members.sum()), median, low, high, blended)
 
     @cached_property
     def modes(self) -> tuple[Mode, ...]:

@@ -51,6 +51,9 @@ class Mode:
     low: dict[str, float]
     #: The upper end of each.
     high: dict[str, float]
+    #: Whether it is really many peaks with too few samples to part them, in which case
+    #: its medians may lie between peaks.
+    blended: bool
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={value:.6g}" for name, value in self.median.items())
@@ -133,7 +136,12 @@ class Summary(Printed):
         if rest:
             weight = sum(mode.weight for mode in rest)
             heading += f"\n{len(self.modes)} modes; those not shown hold {weight:.1%}"
-        rows = [["", *(f"mode {i} ({m.weight:.1%})" for i, m in enumerate(shown))]]
+        if any(mode.blended for mode in shown):
+            heading += "\nA blend is many small peaks: more samples would part them."
+        rows = [[""]]
+        for i, mode in enumerate(shown):
+            kind = "blend" if mode.blended else "mode"
+            rows[0].append(f"{kind} {i} ({mode.weight:.1%})")
         for name in shown[0].median if shown else ():
             cells = (_rounded(m.median[name], m.low[name], m.high[name]) for m in shown)
             rows.append([name, *cells])

@@ -2,6 +2,7 @@ import shutil
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import linmarg as lm
 from tests.reference import ROOT, run_python, wave, wave_model
@@ -31,6 +32,30 @@ def test_a_sample_does_not_depend_on_its_neighbours_or_the_threads():
         ).all()
     with pytest.raises(ValueError, match="at least 1"):
         lm.set_num_threads(0)
+
+
+def test_many_similar_columns_stay_on_the_fast_paths():
+    # Sixty Fourier columns on half of their period are nearly dependent.
+    x, y, sigma = wave(80)
+    fourier = lm.Fourier(period=2 * np.ptp(x), modes=30)
+
+    def std(slope):
+        return 5 * (fourier.frequencies / fourier.frequencies[0]) ** -slope
+
+    model = lm.LinearGaussianModel(
+        fourier, lm.GaussianPrior(std=std), lm.Likelihood(x, y, sigma)
+    )
+    design, slopes = fourier.design_matrix(x), np.linspace(0, 2, 5)[:, None]
+    expected = [
+        stats.multivariate_normal(
+            cov=(design * std(s) ** 2) @ design.T + np.diag(sigma**2)
+        ).logpdf(y)
+        for s in slopes
+    ]
+    compiled = np.empty(5)
+    model._batch.compiled({"slope": slopes}, compiled)
+    for found in compiled, model._batch._stack({"slope": slopes}, 5)[0]:
+        assert found == pytest.approx(expected, abs=1e-8)
 
 
 def test_a_later_process_reuses_the_compiled_code():

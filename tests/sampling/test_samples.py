@@ -29,6 +29,14 @@ def test_one_peak_is_one_mode(shape, size):
     assert len(lm.Samples({"repeats": np.repeat(columns[0], 3)}).modes) == 1
 
 
+def test_many_small_peaks_are_called_a_blend():
+    rng = np.random.default_rng(0)
+    peaks = np.arange(150) // 2 + rng.normal(0, 0.01, 150)
+    samples = lm.Samples({"f": np.append(peaks, rng.normal(500, 1, 100))})
+    assert [mode.blended for mode in samples.modes] == [True, False]
+    assert "blend 0 (60.0%)" in str(samples.summary())
+
+
 def test_summary_shows_modes_and_not_a_median_between_them():
     P = np.concatenate(
         [rng.normal(3, 1e-6, 700), rng.normal(50, 2, 250), rng.normal(3.001, 1e-6, 50)]
