@@ -15,8 +15,8 @@ import numpy as np
 
 from ._compiled import EXACT, ROUGH, Compiled, suits
 from ._functions import Values, sample_of
-from ._inputs import describe
 from ._structure import DataSet, Structure
+from ._text import describe
 from ._threads import check_stop, for_each, ordered_map
 from .linalg.careful import Solution
 from .linalg.common import Array

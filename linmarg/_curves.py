@@ -8,9 +8,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ._functions import Values, parameters_of
-from ._inputs import as_names, listing, require_known, unique
+from ._inputs import as_names, require_known, unique
 from ._predictors import column_names, length, read_x, require_finite
 from ._structure import DataSet, Structure
+from ._text import listing
 from .bases.base import Basis, names_of
 from .linalg.common import Array
 

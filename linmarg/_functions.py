@@ -13,7 +13,8 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from ._errors import ParameterError, VectorizationWarning
-from ._inputs import as_array, describe, listing, read_masked, read_only, require_known
+from ._inputs import as_array, read_masked, read_only, require_known
+from ._text import describe, listing
 from ._units import Unit
 from .linalg.common import Array
 

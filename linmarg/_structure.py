@@ -9,16 +9,18 @@ from typing import Any
 import attrs
 import numpy as np
 
+from ._bound_prior import BoundPrior
 from ._errors import ImproperPriorError
 from ._functions import Values, parameters_of
-from ._inputs import listing, require_known, unique
+from ._inputs import require_known, unique
 from ._predictors import common_unit
+from ._text import listing
 from ._units import Unit, combine, span
 from .bases.base import Basis, names_of
 from .likelihood import Likelihood
 from .linalg.common import Array
 from .linalg.problem import Data, Prior
-from .prior import BoundPrior, GaussianPrior
+from .prior import GaussianPrior
 
 #: Keywords of the model's methods, which a parameter therefore cannot be called.
 RESERVED = ("component", "dataset", "rng")

@@ -16,12 +16,11 @@ from ._inputs import (
     as_count,
     as_factor,
     as_names,
-    call_repr,
-    listing,
     read_only,
     require,
     require_known,
 )
+from ._text import call_repr, listing
 from .linalg.careful import Solution
 from .linalg.common import Array, identity
 from .linalg.covariance import Covariance, Diagonal, Root

@@ -20,16 +20,9 @@ from ._functions import (
     snapshot,
     value_of,
 )
-from ._inputs import (
-    call_repr,
-    describe,
-    not_positive,
-    read_masked,
-    read_only,
-    require,
-    unique,
-)
+from ._inputs import not_positive, read_masked, read_only, require, unique
 from ._predictors import X, convert_x, length, read_x, require_finite, take
+from ._text import call_repr, describe
 from ._units import Unit, combine, convert, span, split_unit
 from .bases import Basis
 from .linalg.common import Array

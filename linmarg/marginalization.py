@@ -10,8 +10,8 @@ import attrs
 import numpy as np
 
 from ._errors import ImproperPriorError
-from ._inputs import listing
 from ._structure import improper_message
+from ._text import listing
 from .gaussian import Gaussian
 from .linalg.careful import Solution, UndeterminedError
 from .linalg.common import Array

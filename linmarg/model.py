@@ -15,9 +15,10 @@ from ._batch import Batch
 from ._curves import Component, Curve
 from ._errors import ImproperPriorError
 from ._functions import Values, read_values
-from ._inputs import Seed, as_array, as_names, as_number, describe, listing, read_only
+from ._inputs import Seed, as_array, as_names, as_number, read_only
 from ._predictors import column_names, length
 from ._structure import Structure
+from ._text import describe, listing
 from ._units import has_unit
 from .bases import Basis, Linear
 from .gaussian import Gaussian

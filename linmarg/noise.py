@@ -11,17 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._functions import Function, Values, signature_parameters
-from ._inputs import (
-    as_array,
-    as_number,
-    as_symmetric,
-    brief,
-    describe,
-    read_masked,
-    read_only,
-    require,
-)
+from ._inputs import as_array, as_number, as_symmetric, read_masked, read_only, require
 from ._predictors import X, length, numbers, pick, read_x, take
+from ._text import brief, describe
 from .linalg import structured
 from .linalg.common import Array
 from .linalg.covariance import Diagonal, Whitener, factor_dense

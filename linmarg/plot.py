@@ -15,16 +15,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._curves import Component, Curve
-from ._inputs import (
-    Seed,
-    as_array,
-    as_count,
-    as_names,
-    as_number,
-    listing,
-    require_known,
-)
+from ._inputs import Seed, as_array, as_count, as_names, as_number, require_known
 from ._predictors import numbers, pick
+from ._text import listing
 from ._units import Unit, span
 from .linalg.common import Array
 from .model import LinearGaussianModel

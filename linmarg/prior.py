@@ -11,46 +11,40 @@ import numpy as np
 from ._functions import (
     Function,
     Setting,
-    Values,
     as_setting,
     parameters_of,
     require_at,
-    value_of,
 )
 from ._inputs import (
     as_array,
     as_names,
     as_symmetric,
-    call_repr,
-    describe,
-    listing,
     not_positive,
     read_masked,
     read_only,
     require,
-    require_known,
     unique,
 )
-from ._units import Unit, has_unit, span
+from ._text import call_repr
+from ._units import Unit, has_unit
 from .gaussian import Gaussian
-from .linalg.common import Array
 from .linalg.covariance import NotPositiveError, factor_dense
-from .linalg.problem import Block, Prior
+from .linalg.problem import Block
 
 #: One entry for all coefficients, a tuple of one for each, or a dict by name.
 Entries: TypeAlias = Any
 
 
-def _allowed(value: Any, what: str) -> tuple[Any, str]:
+def allowed(value: Any, what: str) -> tuple[Any, str]:
     if what.startswith("std"):
         return value >= 0, "zero, positive or inf"
     return np.isfinite(value), "finite"
 
 
-def _entry(value: Any, what: str, unit: Unit = None) -> Setting:
+def as_entry(value: Any, what: str, unit: Unit = None) -> Setting:
     setting = as_setting(value, f"the prior {what}", unit)
     if isinstance(setting, float):
-        good, demand = _allowed(setting, what)
+        good, demand = allowed(setting, what)
         require_at(good, setting, f"the prior {what}", demand, {})
     return setting
 
@@ -58,7 +52,7 @@ def _entry(value: Any, what: str, unit: Unit = None) -> Setting:
 def _entries(value: Any, what: str) -> Entries:
     def one(item: Any, label: str) -> Any:
         # A Quantity waits until the model knows the coefficient's unit.
-        return item.copy() if has_unit(item) else _entry(item, label)
+        return item.copy() if has_unit(item) else as_entry(item, label)
 
     if isinstance(value, Mapping) or hasattr(value, "keys"):
         if not isinstance(value, Mapping) and not all(
@@ -76,7 +70,7 @@ def _entries(value: Any, what: str) -> Entries:
     return one(value, what)
 
 
-def _block(matrix: Any, kind: str) -> Block:
+def as_block(matrix: Any, kind: str) -> Block:
     name = f"the prior {kind}"
     matrix = as_symmetric(as_array(matrix, name), name)
     try:
@@ -178,7 +172,7 @@ class GaussianPrior:
                 std = np.power(np.abs(diagonal), 0.5 if kind == "cov" else -0.5)
             kind, std, matrix = "std", _entries(std, "std"), None
         else:
-            matrix = _block(matrix, kind)
+            matrix = as_block(matrix, kind)
         if names is None and isinstance(std, dict):
             names = std
         labels = None if names is None else as_names(names)
@@ -239,98 +233,3 @@ def as_prior(prior: GaussianPrior | Gaussian) -> GaussianPrior:
     )
     mean = tuple(prior.mean.tolist())
     return GaussianPrior._of((_Part(mean, None, block, "cov", prior.names, False),))
-
-
-class BoundPrior:
-    """A prior in the order of one model's coefficients.
-
-    ``varying`` lists the settings that depend on parameters, each as "mean" or "std",
-    the coefficients that it sets, and the setting. ``constant`` has the rest.
-    """
-
-    def __init__(
-        self, prior: GaussianPrior, names: tuple[str, ...], units: dict[str, Unit]
-    ) -> None:
-        self._names, self._units = names, units
-        self._place = {name: i for i, name in enumerate(names)}
-        covered = prior.names or names
-        require_known(covered, self._place, "linear parameter in the prior:")
-        if missing := sorted(set(names) - set(covered), key=self._place.__getitem__):
-            raise ValueError(f"the prior says nothing of {listing(missing)}: add a std")
-        self.varying: list[tuple[str, Array, Setting]] = []
-        self.matrices: list[tuple[str, Array, Function]] = []
-        self.may_be_flat = np.zeros(len(names), bool)
-        mean, std, blocks = np.zeros(len(names)), np.zeros(len(names)), []
-        for part in prior._parts:
-            index = np.array([self._place[name] for name in part.names or names], int)
-            self.may_be_flat[index] = part.improper_evidence
-            self._spread(part.mean, "mean", index, mean)
-            if part.matrix is None:
-                self._spread(part.std, "std", index, std)
-            elif isinstance(part.matrix, Function):
-                self.matrices.append((part.kind, index, part.matrix))
-            else:
-                blocks.append(self._placed(part.matrix, part.kind, index))
-        self.constant = Prior(mean, std, tuple(blocks))
-
-    def _require_size(self, size: int, what: str, index: Array) -> None:
-        if size != len(index):
-            raise ValueError(
-                f"the prior {what} has size {size}, but there are {len(index)} linear "
-                f"parameters: {listing(self._names[i] for i in index)}"
-            )
-
-    def _placed(self, block: Block, kind: str, index: Array) -> Block:
-        self._require_size(len(block.index), kind, index)
-        return attrs.evolve(block, index=index)
-
-    def _spread(self, entries: Entries, what: str, index: Array, out: Array) -> None:
-        if isinstance(entries, str | Function):
-            self.varying.append((what, index, entries))
-            return
-        names = [self._names[i] for i in index]
-        if isinstance(entries, dict):
-            require_known(entries, dict.fromkeys(names), f"name in the prior {what}:")
-            if what == "std" and (missing := [n for n in names if n not in entries]):
-                raise ValueError(f"the prior std says nothing of {listing(missing)}")
-            entries = tuple(entries.get(name, 0.0) for name in names)
-        elif not isinstance(entries, tuple):
-            entries = (entries,) * len(index)
-        self._require_size(len(entries), what, index)
-        for i, name, entry in zip(index, names, entries, strict=True):
-            if isinstance(entry, str | Function):
-                self.varying.append((what, np.array([i]), entry))
-            elif isinstance(entry, float):
-                out[i] = entry
-            else:
-                unit = self._units.get(name)
-                unit = span(unit) if what == "std" else unit
-                out[i] = _entry(entry, f"{what} of {name!r}", unit)
-
-    def moments(
-        self, values: Values, shape: tuple[int, ...] = ()
-    ) -> tuple[Array, Array]:
-        """The mean and std, with shape (K,), or (B, K) for a batch."""
-        found = {
-            "mean": np.tile(self.constant.mean, (*shape, 1)),
-            "std": np.tile(self.constant.std, (*shape, 1)),
-        }
-        for what, index, setting in self.varying:
-            value = value_of(setting, values, len(index))
-            good, demand = _allowed(value, what)
-            if not np.all(good):
-                name = f"the prior {what} of {listing(self._names[i] for i in index)}"
-                require_at(good, value, name, demand, values)
-            found[what][..., index] = value
-        return found["mean"], found["std"]
-
-    def at(self, values: Values) -> Prior:
-        blocks = list(self.constant.blocks)
-        for kind, index, function in self.matrices:
-            try:
-                blocks.append(
-                    self._placed(_block(function.raw(values), kind), kind, index)
-                )
-            except ValueError as error:
-                raise ValueError(f"{error}{describe(values)}") from error
-        return Prior(*self.moments(values), tuple(blocks))

@@ -19,8 +19,9 @@ from .._functions import (
     signature_parameters,
     snapshot,
 )
-from .._inputs import as_names, call_repr, describe, listing
+from .._inputs import as_names
 from .._predictors import X, length, read_x, require_finite, take
+from .._text import call_repr, describe, listing
 from .._units import Unit
 from ..linalg.common import Array, require_memory
 

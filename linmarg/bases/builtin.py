@@ -9,8 +9,9 @@ import attrs
 import numpy as np
 
 from .._functions import Values, parameters_of, require_at, snapshot
-from .._inputs import as_names, as_number, call_repr
+from .._inputs import as_names, as_number
 from .._predictors import X
+from .._text import call_repr
 from .._units import Unit, combine, has_unit, span
 from .base import Basis
 

@@ -7,8 +7,9 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from .._inputs import as_names, listing, require
+from .._inputs import as_names, require
 from .._predictors import X, numbers, pick
+from .._text import listing
 from .._units import Unit
 from ..linalg.common import Array
 from .base import UnboundError

@@ -9,7 +9,8 @@ import attrs
 import numpy as np
 
 from .._errors import SamplingWarning
-from .._inputs import listing, read_only
+from .._inputs import read_only
+from .._text import listing
 from ..linalg.common import Array
 from .samples import Samples
 from .summary import Printed

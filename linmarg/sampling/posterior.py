@@ -16,13 +16,12 @@ from .._inputs import (
     as_array,
     as_count,
     as_number,
-    describe,
-    listing,
     read_masked,
     require,
     require_known,
 )
 from .._predictors import column_names
+from .._text import describe, listing
 from ..linalg.common import Array
 from ..model import LinearGaussianModel
 from .priors import as_marginal, is_distribution

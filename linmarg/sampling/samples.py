@@ -12,7 +12,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._inputs import as_names, listing, read_masked, read_only
+from .._inputs import as_names, read_masked, read_only
+from .._text import listing
 from ..linalg.common import Array
 from .modes import find_modes, is_blend
 from .summary import Mode, Summary, interval

@@ -16,7 +16,8 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import SamplingWarning
-from .._inputs import Seed, as_count, listing, require_known
+from .._inputs import Seed, as_count, require_known
+from .._text import listing
 from ..linalg.common import Array
 from .posterior import MarginalPosterior
 from .shards import (

@@ -46,12 +46,8 @@ def test_many_similar_columns_stay_on_the_fast_paths():
         fourier, lm.GaussianPrior(std=std), lm.Likelihood(x, y, sigma)
     )
     design, slopes = fourier.design_matrix(x), np.linspace(0, 2, 5)[:, None]
-    expected = [
-        stats.multivariate_normal(
-            cov=(design * std(s) ** 2) @ design.T + np.diag(sigma**2)
-        ).logpdf(y)
-        for s in slopes
-    ]
+    covs = ((design * std(s) ** 2) @ design.T + np.diag(sigma**2) for s in slopes)
+    expected = [stats.multivariate_normal(cov=cov).logpdf(y) for cov in covs]
     compiled = np.empty(5)
     model._batch.compiled({"slope": slopes}, compiled)
     for found in compiled, model._batch._stack({"slope": slopes}, 5)[0]:
