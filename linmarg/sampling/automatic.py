@@ -13,7 +13,7 @@ import numpy as np
 
 from .._threads import check_stop, ordered_map
 from ..linalg.common import Array
-from .importance import Importance
+from .importance import DEFENCE, Importance, log_weights
 from .mixture import Mixture
 from .samples import Samples
 from .sweep import Sweep, affordable
@@ -165,13 +165,31 @@ class _Run:
                 if sampler.effective_size >= wanted or self.budget.late():
                     break
 
+    def _cover(self, points: Array, level: float, most: int) -> Mixture:
+        """A mixture fitted to particles, and added to where they show it is thin."""
+        circular, densities = (
+            self.target.space.circular,
+            self.target.at_coordinates(points),
+        )
+        mixture = Mixture.fit(points, circular, most)
+        for attempt in range(3):
+            thin = log_weights(mixture, points, *densities) > level + math.log(30)
+            left, share = points[:, thin], min(0.5, 2 * thin.mean())
+            if not thin.any():
+                break
+            if attempt == 2 or thin.sum() <= 64:
+                return mixture.covering(self.rng.permutation(left, 1)[:, :64], share)
+            more = Mixture.fit(left, circular, most // 4)
+            mixture = Mixture.join([mixture, more], [1 - share, share])
+        return mixture
+
     def _reweight(self, effort: int) -> Importance:
         """Fit a mixture to the particles, improve it, and only then draw for keeps."""
         target, circular = self.target, self.target.space.circular
         self.budget.bar.set_description("importance sampling")
         level = max(particles.log_evidence for particles in self.replicates)
         points = np.hstack([particles.coordinates for particles in self.replicates])
-        base = mixture = Mixture.fit(points, circular, 256 * effort)
+        base = mixture = self._cover(points, level, 256 * effort)
         wanted, most = max(4 * self.n, 2 * self.pool), self.draws * effort
         for attempt in range(3):
             pilot = Importance(target, mixture, level, self.seed, 5, effort, attempt)
@@ -187,10 +205,18 @@ class _Run:
             chosen = resample(weights, min(len(weights), 4 * points.shape[1]), self.rng)
             fitted = Mixture.fit(coordinates[:, chosen], circular, 256 * effort)
             mixture = Mixture.join([fitted, base], [0.7, 0.3])
-        sampler = Importance(target, mixture, level, self.seed, 6, effort)
+        share, most = DEFENCE, max(most, 16 * wanted)
+        if pilot.effective_size < 0.02 * pilot.draws:
+            # Where the mixture does badly, give half of the time to prior draws. They
+            # are far cheaper than its density, and tame the largest weights.
+            cheap = target.cost + 60 * target.space.size
+            dear = cheap + len(mixture.weights) * target.space.size
+            share = min(dear / (dear + cheap), 0.97)
+            most = int(min(most, 8e9 * effort / dear) / (2 * (1 - share)))
+        sampler = Importance(target, mixture, level, self.seed, 6, effort, share=share)
         self._draw(sampler, max(most, 16 * wanted), wanted)
         if _heavy(*sampler.tail()) and not self.budget.late():
-            self._draw(sampler, max(most, 16 * wanted) - sampler.draws, 8 * wanted)
+            self._draw(sampler, most - sampler.draws, 8 * wanted)
         return sampler
 
     def _unseen(self, coordinates: Array, log_evidence: float) -> float:
@@ -205,6 +231,15 @@ class _Run:
         broad = values - log_evidence < math.log(self.sweep.draws / 100)
         return float(np.mean((found < 2) & ~broad)) / len(self.replicates)
 
+    def _unreached(self, sampler: Importance) -> float:
+        """The share of the particles that lie where the proposal is so thin that one
+        draw there would carry over 1% of the weight."""
+        points = np.hstack([particles.coordinates for particles in self.replicates])
+        densities = self.target.at_coordinates(points)
+        found = log_weights(sampler.mixture, points, *densities, sampler.share)
+        level = sampler.evidence()[0] + math.log(sampler.draws / 100)
+        return float(np.mean(found > level))
+
     def _excess(self, sampler: Importance) -> float:
         """The sweep's ln Z less the sampler's, over what chance allows."""
         (ours, error), (theirs, spread) = sampler.evidence(), self.sweep.evidence()
@@ -216,6 +251,7 @@ class _Run:
         shape, largest = sampler.tail()
         chosen = resample(weights, self.pool // 4, self.rng)
         unseen = self._unseen(coordinates[:, chosen], log_evidence)
+        unreached = self._unreached(sampler)
         finished = [p.log_evidence for p in self.replicates if p.beta == 1]
         problems = []
         if (
@@ -237,6 +273,11 @@ class _Run:
                 "The independent replicates found different modes, which suggests that "
                 f"all of them missed some, with about {unseen:.0%} of the mass."
             )
+        if unreached > 0.005:
+            problems.append(
+                f"Tempering found {unreached:.1%} of the mass in places that "
+                "importance sampling seldom reaches."
+            )
         if (
             self._excess(sampler) > 1
             or np.median(finished or -np.inf) > log_evidence + 1
@@ -251,6 +292,7 @@ class _Run:
             "pareto_k": shape,
             "largest_weight": largest,
             "unseen_mass": unseen,
+            "unreached_mass": unreached,
             "replicate_log_evidence": finished,
         }
 
@@ -270,7 +312,7 @@ class _Run:
             self.rng,
             method="smc+importance",
             log_evidence=log_evidence,
-            log_evidence_error=error,
+            log_evidence_error=math.hypot(error, diagnostics["unreached_mass"]),
             seed=self.seed,
             **verdict(problems + [_MORE] * bool(problems), diagnostics),
         )

@@ -19,6 +19,18 @@ from .weights import pareto_shape
 DEFENCE = 0.05
 
 
+def log_weights(
+    mixture: Mixture,
+    coordinates: Array,
+    values: Array,
+    prior: Array,
+    share: float = DEFENCE,
+) -> Array:
+    """ln of likelihood × prior over the proposal, given the logs of the first two."""
+    fitted = np.log1p(-share) + mixture.density(coordinates)[0]
+    return np.asarray(values + prior - np.logaddexp(fitted, np.log(share) + prior))
+
+
 class Importance:
     """Weighted draws. ``level`` is a guess of ln Z, which only sets the weights' unit.
 
@@ -27,11 +39,18 @@ class Importance:
     """
 
     def __init__(
-        self, target: Target, mixture: Mixture, level: float, seed: int, *path: int
+        self,
+        target: Target,
+        mixture: Mixture,
+        level: float,
+        seed: int,
+        *path: int,
+        share: float = DEFENCE,
     ) -> None:
         self._target, self.mixture, self._level = target, mixture, level
         self._seed, self._path = seed, path
         self.chunk_size = affordable(target, 0.02, 2**13, 64)
+        self.share = np.floor(share * self.chunk_size) / self.chunk_size
         self._chunks = self.draws = 0
         self._sums = np.zeros(2)
         self._parts: list[Array] = []
@@ -39,18 +58,16 @@ class Importance:
     def _chunk(self, number: int) -> tuple[Array, Array]:
         rng, space = stream(self._seed, *self._path, number), self._target.space
         count = self.chunk_size
-        defending = int(np.ceil(DEFENCE * count))
-        trial, allowed = self.mixture.draw(rng, count)
-        trial[:, :defending] = space.coordinates(space.draw(rng, defending))
-        allowed[:defending] = True
+        defending = round(self.share * count)
+        trial, allowed = self.mixture.draw(rng, count - defending)
+        trial = np.hstack([space.coordinates(space.draw(rng, defending)), trial])
+        allowed = np.append(np.ones(defending, bool), allowed)
         values, prior = self._target.at_coordinates(trial, allowed)
-        good = np.flatnonzero(values > -np.inf)
+        # The prior's share bounds a weight, so the rest need no density.
+        good = np.flatnonzero(values > self._level - 40)
         trial, values, prior = trial[:, good], values[good], prior[good]
-        share = defending / count
-        proposal = np.logaddexp(
-            np.log1p(-share) + self.mixture.density(trial)[0], np.log(share) + prior
-        )
-        weights = np.exp(np.clip(values + prior - proposal - self._level, -300, 300))
+        ratios = log_weights(self.mixture, trial, values, prior, self.share)
+        weights = np.exp(np.clip(ratios - self._level, -300, 300))
         held = np.flatnonzero(rng.random(len(weights)) * 0.25 < weights)
         part = np.vstack([trial[:, held], np.maximum(weights[held], 0.25)])
         return part, np.array([weights.sum(), (weights * weights).sum()])

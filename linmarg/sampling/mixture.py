@@ -42,6 +42,19 @@ def _leaves(points: Array, circular: Array, least: int) -> tuple[list[Array], fl
     return [points], score
 
 
+def _fenced(offsets: Array, labels: Array) -> Array:
+    """Which points lie within six quartile ranges of their group's quartiles."""
+    counts = np.bincount(labels)
+    starts, kept = np.cumsum(counts) - counts, np.ones(len(labels), bool)
+    for column in offsets.T:
+        order = column[np.lexsort((column, labels))]
+        low, high = order[starts + counts // 4], order[starts + 3 * counts // 4]
+        kept &= np.abs(column - (0.5 * (low + high))[labels]) <= (
+            6.5 * (high - low)[labels]
+        )
+    return kept
+
+
 class Mixture:
     """Along a circular axis each component is cut off half a turn from its mean. The
     density then integrates to less than one, and `draw` marks the draws that are lost.
@@ -82,15 +95,35 @@ class Mixture:
         means = np.array([group.mean(axis=0) for group in groups])
         labels = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
         offsets = np.concatenate(groups) - means[labels]
-        mixture = cls._of_groups(means, offsets, labels, np.ones(len(labels)), circular)
-        # Cuts along axes leave strays in a narrow peak's group. Hand each point to the
-        # component that explains it best, and fit again.
+        # Cuts along axes leave strays in a narrow peak's group, and one stray can widen
+        # it a millionfold. Leave them out, hand each point to the component that
+        # explains it best, if any does, and fit again.
+        near = _fenced(offsets, labels)
+        near |= not near.any()
+        mixture = cls._of_groups(
+            means, offsets[near], labels[near], np.ones(near.sum()), circular
+        )
         for _ in range(4):
-            labels = mixture.density(points.T)[1]
-            offsets = points - mixture.means[labels]
-            offsets[:, circular] = wrap(offsets[:, circular])
-            mixture = cls._of_groups(mixture.means, offsets, labels, repeats, circular)
+            labels, offsets, near = mixture._assign(points)
+            mixture = cls._of_groups(
+                mixture.means, offsets[near], labels[near], repeats[near], circular
+            )
         return mixture
+
+    def _assign(self, points: Array) -> tuple[Array, Array, Array]:
+        """Each row's component, its offset from that, and whether it is within 10σ."""
+        labels = self.density(points.T)[1]
+        offsets = points - self.means[labels]
+        offsets[:, self._circular] = wrap(offsets[:, self._circular])
+        white = np.einsum("nij,nj->ni", self._whiteners[labels], offsets)
+        squares = self._freedom * (white * white).sum(axis=1)
+        return labels, offsets, squares <= max(100, np.median(squares))
+
+    def covering(self, coordinates: Array, share: float) -> Mixture:
+        """With that share given to a copy of the nearest component at each column."""
+        roots = self.roots[self.density(coordinates)[1]]
+        copies = Mixture(np.ones(len(roots)), coordinates.T, roots, self._circular)
+        return Mixture.join([self, copies], [1 - share, share])
 
     @classmethod
     def _of_groups(

@@ -59,6 +59,28 @@ def test_that_check_fails_without_the_weights(monkeypatch):
     )
 
 
+def test_a_few_strays_do_not_widen_a_narrow_component():
+    rng = np.random.default_rng(0)
+    peaks = np.repeat([0.0, 1.0, 1.4], [2000, 300, 2])
+    points = np.array([peaks + rng.normal(0, 1e-7, 2302), rng.normal(size=2302)])
+    mixture = Mixture.fit(points, np.zeros(2, bool), 64)
+    height = 300 / 2302 / (2 * np.pi * 1e-7)
+    found = mixture.density(np.array([[1.0], [0.0]]))[0]
+    assert found == pytest.approx(np.log(height), abs=0.5)
+
+
+def test_a_mode_that_the_proposal_loses_is_noticed(monkeypatch):
+    def heaviest_alone(run, points, level, most):
+        f = run.target.space.points(points)[0][0]
+        return Mixture.fit(points[:, f < 0.5], run.target.space.circular, most)
+
+    monkeypatch.setattr(automatic._Run, "_cover", heaviest_alone)
+    monkeypatch.setattr(automatic, "ROUNDS", 1)
+    with pytest.warns(lm.SamplingWarning, match="seldom reaches"):
+        samples = quadrature.problem(8).sample(1000, rng=0)
+    assert samples.diagnostics["unreached_mass"] == pytest.approx(0.353, abs=0.05)
+
+
 def test_a_needle_on_a_plateau():
     """A peak a hundred thousandth as wide as the prior holds half the mass."""
 
