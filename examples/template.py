@@ -1,10 +1,10 @@
 """A template, scaled and shifted to fit a spectrum with a sloping continuum."""
 
 import numpy as np
-from figures import panels, save
 from scipy import stats
 
 import linmarg as lm
+from figures import panels, save
 
 rng = np.random.default_rng(3)
 rest = np.linspace(4980, 5070, 2000)
@@ -16,7 +16,7 @@ flux = 1 + 0.002 * (wavelength - 5025) + 0.7 * np.interp(wavelength - 3.2, rest,
 flux += rng.normal(0, 0.04, 300)
 
 model = lm.LinearGaussianModel(
-    lm.Template(rest, depth, shift="shift") + lm.Chebyshev(1),
+    lm.Template(rest, depth, shift="shift", degree=1) + lm.Chebyshev(1),
     lm.GaussianPrior({"scale": 1, "T0": 1}, std=1),
     lm.Likelihood(wavelength, flux, 0.04),
 )
