@@ -1,7 +1,7 @@
 """A bump on a smooth background, and the Bayes factor for it."""
 
 import numpy as np
-from figures import panels, save
+from plotting import panels, save
 from scipy import stats
 
 import linmarg as lm

@@ -1,7 +1,7 @@
 """A basis of your own, sampled with emcee: a damped oscillation on a baseline."""
 
 import numpy as np
-from figures import panels, save
+from plotting import panels, save
 from scipy import stats
 
 import linmarg as lm

@@ -1,7 +1,7 @@
 """Exercise 1 of Hogg, Price-Whelan & Leistedt (2020): a quadratic fit."""
 
 import numpy as np
-from figures import panels, save
+from plotting import panels, save
 
 import linmarg as lm
 

@@ -1,7 +1,7 @@
 """Exercise 2 of Hogg, Price-Whelan & Leistedt (2020): an unknown frequency."""
 
 import numpy as np
-from figures import panels, save
+from plotting import panels, save
 from scipy import stats
 
 import linmarg as lm

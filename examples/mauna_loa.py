@@ -6,7 +6,7 @@ Oceanography), as statsmodels ships them. This needs statsmodels and celerite2.
 
 import numpy as np
 from celerite2 import terms
-from figures import panels, save
+from plotting import panels, save
 from scipy import stats
 from statsmodels.datasets import co2
 

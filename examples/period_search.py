@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 import pandas as pd
-from figures import panels, save
+from plotting import panels, save
 from scipy import stats
 
 import linmarg as lm

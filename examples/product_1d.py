@@ -1,7 +1,7 @@
 """Figure 1 of Hogg, Price-Whelan & Leistedt (2020): a product of two Gaussians."""
 
 import numpy as np
-from figures import panels, save
+from plotting import panels, save
 
 import linmarg as lm
 

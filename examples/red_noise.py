@@ -1,7 +1,7 @@
 """A Fourier basis under a power-law prior, which is a Gaussian process."""
 
 import numpy as np
-from figures import panels, save
+from plotting import panels, save
 from scipy import stats
 
 import linmarg as lm

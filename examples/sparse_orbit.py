@@ -1,9 +1,9 @@
 """Five radial velocities of a binary star, which many periods fit."""
 
 import numpy as np
+from plotting import panels, save
 
 import linmarg as lm
-from figures import panels, save
 
 t = np.array([3.1, 27.4, 55.9, 61.2, 118.6])
 orbit = lm.Keplerian().design_matrix(t, P=41.0, e=0.25, omega=1.0, M0=2.0)[:, 0]

@@ -3,7 +3,7 @@
 import tempfile
 
 import numpy as np
-from figures import panels, save
+from plotting import panels, save
 
 import linmarg as lm
 

@@ -1,10 +1,10 @@
 """A template, scaled and shifted to fit a spectrum with a sloping continuum."""
 
 import numpy as np
+from plotting import panels, save
 from scipy import stats
 
 import linmarg as lm
-from figures import panels, save
 
 rng = np.random.default_rng(3)
 rest = np.linspace(4980, 5070, 2000)

@@ -1,10 +1,10 @@
 """One signal through three instruments, each with its own zero point and jitter."""
 
 import numpy as np
+from plotting import panels, save
 from scipy import stats
 
 import linmarg as lm
-from figures import panels, save
 
 rng, data = np.random.default_rng(2), []
 priors = {"P": stats.loguniform(2, 200)}

@@ -31,7 +31,7 @@ def test_page(page, tmp_path):
     assert run_python(script, cwd=tmp_path).endswith("end\n")
 
 
-@pytest.mark.parametrize("name", sorted(set(EXAMPLES) - {"figures", "period_search"}))
+@pytest.mark.parametrize("name", sorted(set(EXAMPLES) - {"plotting", "period_search"}))
 def test_example(name, tmp_path):
     printed = run_python(ROOT / f"examples/{name}.py", cwd=tmp_path)
     assert "NOT RELIABLE" not in printed

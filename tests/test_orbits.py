@@ -88,8 +88,7 @@ def test_curve_equals_radvels(e):
     values = ORBIT | {"e": e}
     peri = orbits.time_of_periastron(values, t_ref=3)
     elements = np.array([values["P"], peri, e, values["omega"], 1.0])
-    # The C solver of radvel 1.5 is good to only four digits.
-    expected = rv_drive(t, elements, use_c_kepler_solver=False)
+    expected = rv_drive(t, elements)
     assert_allclose(
         lm.Keplerian(t_ref=3).design_matrix(t, **values)[:, 0], expected, atol=1e-9
     )
