@@ -124,7 +124,7 @@ def _burn_in(space: Space, chain: Array, log_prob: Array) -> int:
     half = len(chain) // 2
     tau = _autocorrelation_time(_series(space, chain[half:], log_prob[half:]))
     arrival = (log_prob >= np.median(log_prob[half:], axis=0)).argmax(axis=0).max()
-    return int(min(half, max(5 * tau, 2 * arrival)))
+    return int(min(half, max(5 * tau, 2 * float(arrival))))
 
 
 def _stranded(target: Target, chain: Array, series: Array, tau: float) -> int:

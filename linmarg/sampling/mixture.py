@@ -117,7 +117,7 @@ class Mixture:
         offsets[:, self._circular] = wrap(offsets[:, self._circular])
         white = np.einsum("nij,nj->ni", self._whiteners[labels], offsets)
         squares = self._freedom * (white * white).sum(axis=1)
-        return labels, offsets, squares <= max(100, np.median(squares))
+        return labels, offsets, squares <= np.maximum(100, np.median(squares))
 
     def covering(self, coordinates: Array, share: float) -> Mixture:
         """With that share given to a copy of the nearest component at each column."""
@@ -136,7 +136,7 @@ class Mixture:
     ) -> Mixture:
         """One component for each label with enough points, given as offsets."""
         size, counts = len(circular), np.bincount(labels, minlength=len(centres))
-        kept = np.flatnonzero(counts >= min(size + 3, counts.max()))
+        kept = np.flatnonzero(counts >= min(size + 3, int(counts.max())))
         order = np.argsort(labels, kind="stable")
         order = order[np.isin(labels[order], kept)]
         counts, offsets = counts[kept], offsets[order]
