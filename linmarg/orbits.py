@@ -170,7 +170,7 @@ def mass_function(
     amplitude: str | float = "K",
     eccentricity: str | float = "e",
 ) -> Array:
-    """P |K|³ (1 - e²)^(3/2) / 2πG, in solar masses.
+    """``P |K|³ (1 - e²)^(3/2) / 2πG``, in solar masses.
 
     Columns that know their units are converted. Plain periods are days, and plain
     velocities need a ``velocity_unit`` of "km/s" or "m/s".
