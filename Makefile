@@ -8,7 +8,7 @@ demo: .venv/has-base
 	MPLBACKEND=Agg $(BIN)/python examples/exercise2.py
 
 test: .venv/has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -6,7 +6,7 @@ from scipy import stats
 
 import linmarg as lm
 
-fourier = lm.Fourier(period=20, modes=30)
+fourier = lm.Fourier(period=20, modes=20)
 
 
 def spectrum(amplitude, slope):

@@ -14,19 +14,19 @@ prior = amplitude * lm.GaussianPrior(std={"v0": 50})
 def build(key):
     rng = np.random.default_rng(key)
     t = rng.uniform(0, 300, 3 + key % 4)
-    velocity = rng.uniform(0, 6) * np.sin(t / rng.uniform(3, 30)) + rng.normal(
-        size=len(t)
-    )
-    data = lm.Likelihood(t, velocity, 1.0)
+    signal = rng.uniform(0, 6) * np.sin(t / rng.uniform(3, 30))
+    data = lm.Likelihood(t, rng.normal(signal), 1.0)
     model = lm.LinearGaussianModel(lm.Keplerian() + lm.Constant("v0"), prior, data)
     return lm.MarginalPosterior(model, priors)
 
 
 with tempfile.TemporaryDirectory() as folder:
-    table = lm.run_survey(build, range(40), folder, sampler="rejection_sample", rng=0)
+    table = lm.run_survey(
+        build, range(40), folder, n=100, sampler="rejection_sample", rng=0
+    )
     print(table[["key", "reliable", "n_modes", "log_evidence"]][:5])
     figure, ax = panels()
     for key, samples in lm.Survey(folder).items():
-        ax.semilogy(np.full(len(samples), key), samples["P"], "C0_", alpha=0.15)
+        ax.semilogy(np.full(len(samples), key), samples["P"], "C0_", alpha=0.3)
 ax.set(xlabel="star", ylabel="samples of P [d]")
 save(figure, "survey")
