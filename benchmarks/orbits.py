@@ -101,6 +101,15 @@ def speed(epochs):
     )
 
 
+def start_up():
+    header("process start to samples, 10⁶ draws at N = 8", "s", "against linmarg")
+    times = {"linmarg": [], "harv": [], "joker": []}
+    for peer in ["linmarg", "harv"] * 6 + ["joker"] * 2:
+        times[peer].append(ask(peer, "once", 8, 10**6)[1])
+    for peer, own in times.items():
+        row(peer, f"{min(own):.2f}", f"{min(own) / min(times['linmarg']):.1f}×")
+
+
 ASSEMBLY = """from linmarg.linalg import fill_kepler, fill_sinusoid, reduction
 from tests.reference import exercise2
 exercise2().log_prob([1.0])
@@ -134,13 +143,7 @@ def main():
     )
     for epochs in SIZES:
         speed(epochs)
-    header("process start to samples, 10⁶ draws at N = 8", "s", "against linmarg")
-    starts = {
-        peer: min(ask(peer, "once", 8, 10**6)[1] for _ in range(4))
-        for peer in ("linmarg", "joker", "harv")
-    }
-    for peer, seconds in starts.items():
-        row(peer, f"{seconds:.2f}", f"{seconds / starts['linmarg']:.1f}×")
+    start_up()
     vector_share()
 
 

@@ -1,6 +1,10 @@
 """Scan a light curve for its period, then sample the highest peak with emcee."""
 
 import argparse
+import codecs
+import io
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,40 +14,49 @@ from scipy import stats
 import linmarg as lm
 
 
-def read(path):
-    """The first three columns of a text table, with or without a line of names."""
-    with open(path, "rb") as file:
-        encoding = (
-            "utf-16" if file.read(2) in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        )
-    options = {"comment": "#", "header": None, "dtype": str, "engine": "python"}
-    text = {"encoding": encoding, "encoding_errors": "replace"}
-    table = pd.read_csv(path, sep=r"\s*[,;]\s*|\s+", **options, **text)
-    table = table.dropna(how="all").apply(lambda column: column.str.strip('"'))
-    if not table.iloc[0].map(lambda cell: str(cell)[-1:].isdigit()).all():
-        table = table.iloc[1:]
-    if table.shape[1] != 3:
+def read(path, columns):
+    """Time, magnitude and error from a text table, which may have a line of names."""
+    raw = Path(path).read_bytes()
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = raw.decode("utf-16" if wide else "utf-8-sig", "replace")
+    # A spreadsheet's #N/A or #DIV/0! is no comment.
+    text = re.sub(r"(?m)^#(?![A-Z0/]+[!?A]).*", "", text).replace('"', "")
+    options = {"header": None, "dtype": str, "engine": "python"}
+    table = pd.read_csv(io.StringIO(text), sep=r"\s*[,;]\s*|\s+", **options)
+    table = table.dropna(how="all").dropna(how="all", axis=1)
+    if pd.to_numeric(table.iloc[0], errors="coerce").isna().all():
+        table = table.iloc[1:].set_axis(table.iloc[0], axis=1)
+    names = list(map(str, table.columns))
+    if columns:
+        if not set(columns) <= set(names):
+            raise ValueError(f"its columns are {names}")
+        return table.set_axis(names, axis=1)[columns].to_numpy(float).T
+    if len(names) != 3:
         raise ValueError(
-            f"it has {table.shape[1]} columns (a decimal comma splits one)"
+            f"it has {len(names)} columns, {names}. Pick three with --columns, or "
+            "change any decimal commas to points."
         )
+    for place, pattern in (0, "^t$|time|jd|date"), (2, "err|sig|unc"):
+        found = [i for i, name in enumerate(names) if re.search(pattern, name.lower())]
+        if found and place not in found:
+            raise ValueError(f"{names} seem out of order. Order them with --columns.")
     return table.to_numpy(float).T
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument(
-    "path", help="three columns: time in days, magnitude, and its error"
-)
+parser.add_argument("path", help="a table of time in days, magnitude, and its error")
+parser.add_argument("--columns", nargs=3, help="their names, or else numbers from 0")
 parser.add_argument("--low", type=float, default=0.5, help="cycles a day (%(default)s)")
 parser.add_argument("--high", type=float, default=12, help="cycles a day (%(default)s)")
 arguments = parser.parse_args()
 low, high = arguments.low, arguments.high
 try:
-    t, magnitude, error = read(arguments.path)
+    t, magnitude, error = read(arguments.path, arguments.columns)
     data = lm.Likelihood(t, magnitude, error)
 except (OSError, ValueError) as problem:
     parser.error(
-        f"{arguments.path} must have three columns of numbers with decimal points, "
-        f"under at most one line of names: {problem}"
+        f"cannot read time (x), magnitude (y) and error (sigma) from {arguments.path}, "
+        f"as numbers under at most one line of names: {problem}"
     )
 
 model = lm.LinearGaussianModel(

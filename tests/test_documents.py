@@ -42,9 +42,12 @@ def test_period_search(tmp_path):
     rng = np.random.default_rng(0)
     t = rng.uniform(0, 100, 80)
     magnitudes = 15 + 0.2 * np.sin(2 * np.pi * t * 24 / 7) + rng.normal(0, 0.02, 80)
-    table = np.column_stack([t, magnitudes, np.full(80, 0.02)])
-    np.savetxt(tmp_path / "star.csv", table, delimiter=",", header="t,m,e", comments="")
-    printed = run_python(ROOT / "examples/period_search.py", "star.csv", cwd=tmp_path)
+    table = np.column_stack([magnitudes, t, np.full(80, 0.02)])
+    np.savetxt(tmp_path / "star.csv", table, delimiter=",", header="m,t,e", comments="")
+    script = ROOT / "examples/period_search.py"
+    with pytest.raises(AssertionError, match="out of order"):
+        run_python(script, "star.csv", cwd=tmp_path)
+    printed = run_python(script, "star.csv", "--columns", *"tme", cwd=tmp_path)
     assert float(printed.split()[2]) == pytest.approx(7, abs=1e-3)
 
 
