@@ -6,8 +6,8 @@ public interface is the names in ``__all__``, here and in `linmarg.orbits` and
 """
 
 from . import orbits, plot
-from ._errors import ImproperPriorError, SamplingWarning, VectorizationWarning
-from ._threads import get_num_threads, set_num_threads
+from ._runtime.errors import ImproperPriorError, SamplingWarning, VectorizationWarning
+from ._runtime.threads import get_num_threads, set_num_threads
 from ._version import __version__
 from .bases import (
     Basis,
@@ -28,8 +28,8 @@ from .bases import (
 )
 from .gaussian import Gaussian
 from .likelihood import Likelihood
-from .marginalization import Marginalization
-from .model import LeaveOneOut, LinearGaussianModel, marginalize
+from .model.linear_gaussian import LeaveOneOut, LinearGaussianModel, marginalize
+from .model.marginalization import Marginalization
 from .noise import (
     BandedNoise,
     CeleriteNoise,
@@ -38,14 +38,14 @@ from .noise import (
     LowRankNoise,
     Noise,
 )
+from .posterior import MarginalPosterior
 from .prior import GaussianPrior
-from .sampling.compare import Comparison, compare
-from .sampling.posterior import MarginalPosterior
-from .sampling.priors import UniformAngle
-from .sampling.samples import Samples
-from .sampling.shards import Survey
-from .sampling.summary import Mode, Summary
-from .sampling.survey import run_survey
+from .results.compare import Comparison, compare
+from .results.samples import Samples
+from .results.summary import Mode, Summary
+from .survey.folder import Survey
+from .survey.run import run_survey
+from .target.priors import UniformAngle
 
 __all__ = [
     "BSpline",

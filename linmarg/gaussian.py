@@ -10,7 +10,11 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._inputs import (
+from ._algebra.careful import Solution
+from ._algebra.common import Array, identity
+from ._algebra.covariance import Covariance, Diagonal, Root
+from ._algebra.problem import Block, Data, Prior
+from ._input.arrays import (
     Seed,
     as_array,
     as_count,
@@ -20,11 +24,7 @@ from ._inputs import (
     require,
     require_known,
 )
-from ._text import call_repr, listing
-from .linalg.careful import Solution
-from .linalg.common import Array, identity
-from .linalg.covariance import Covariance, Diagonal, Root
-from .linalg.problem import Block, Data, Prior
+from ._input.messages import call_repr, listing
 
 
 class Canonical(NamedTuple):

@@ -10,7 +10,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ._functions import (
+from ._algebra.common import Array
+from ._algebra.covariance import NotPositiveError, Whitener
+from ._algebra.structured import scaled
+from ._input.arrays import not_positive, read_masked, read_only, require, unique
+from ._input.functions import (
     Function,
     Setting,
     Values,
@@ -20,14 +24,10 @@ from ._functions import (
     snapshot,
     value_of,
 )
-from ._inputs import not_positive, read_masked, read_only, require, unique
-from ._predictors import X, convert_x, length, read_x, require_finite, take
-from ._text import call_repr, describe
-from ._units import Unit, combine, convert, span, split_unit
+from ._input.messages import call_repr, describe
+from ._input.tables import X, convert_x, length, read_x, require_finite, take
+from ._input.units import Unit, combine, convert, span, split_unit
 from .bases import Basis
-from .linalg.common import Array
-from .linalg.covariance import NotPositiveError, Whitener
-from .linalg.structured import scaled
 from .noise import DenseNoise, DiagonalNoise, Noise, factor_noise, is_built_in
 
 

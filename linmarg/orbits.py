@@ -16,14 +16,14 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._inputs import as_array, as_names, as_number, read_masked, require
-from ._units import convert, has_unit
-from .linalg import pairs
-from .linalg.common import Array
-from .linalg.kepler import eccentric_anomaly
+from ._algebra import double_double as pairs
+from ._algebra.common import Array
+from ._algebra.kepler import eccentric_anomaly
+from ._input.arrays import as_array, as_names, as_number, read_masked, require
+from ._input.units import convert, has_unit
 from .prior import GaussianPrior
-from .sampling.priors import TURN, UniformAngle
-from .sampling.samples import Samples
+from .results.samples import Samples
+from .target.priors import TURN, UniformAngle
 
 __all__ = [
     "CampbellElements",

@@ -8,14 +8,9 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
-from ._functions import (
-    Function,
-    Setting,
-    as_setting,
-    parameters_of,
-    require_at,
-)
-from ._inputs import (
+from ._algebra.covariance import NotPositiveError, factor_dense
+from ._algebra.problem import Block
+from ._input.arrays import (
     as_array,
     as_names,
     as_symmetric,
@@ -25,11 +20,16 @@ from ._inputs import (
     require,
     unique,
 )
-from ._text import call_repr
-from ._units import Unit, has_unit
+from ._input.functions import (
+    Function,
+    Setting,
+    as_setting,
+    parameters_of,
+    require_at,
+)
+from ._input.messages import call_repr
+from ._input.units import Unit, has_unit
 from .gaussian import Gaussian
-from .linalg.covariance import NotPositiveError, factor_dense
-from .linalg.problem import Block
 
 #: One entry for all coefficients, a tuple of one for each, or a dict by name.
 Entries: TypeAlias = Any

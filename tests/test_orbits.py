@@ -22,8 +22,8 @@ ORBIT = {"P": 7.3, "e": 0.6, "omega": 1.1, "M0": 2.5}
 
 def compiled_columns(basis, x, **values):
     """What the compiled filler writes, read straight from its buffer."""
-    from linmarg.linalg.fill_kepler import fill
-    from linmarg.linalg.jit import WIDTH
+    from linmarg._compiler.fill_kepler import fill
+    from linmarg._runtime.jit import WIDTH
 
     recipe, rows = basis._recipe(x), len(x)
     registers = np.repeat(

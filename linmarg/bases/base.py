@@ -9,7 +9,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .._functions import (
+from .._algebra.common import Array, require_memory
+from .._input.arrays import as_names
+from .._input.functions import (
     Guard,
     Values,
     as_result,
@@ -19,11 +21,9 @@ from .._functions import (
     signature_parameters,
     snapshot,
 )
-from .._inputs import as_names
-from .._predictors import X, length, read_x, require_finite, take
-from .._text import call_repr, describe, listing
-from .._units import Unit
-from ..linalg.common import Array, require_memory
+from .._input.messages import call_repr, describe, listing
+from .._input.tables import X, length, read_x, require_finite, take
+from .._input.units import Unit
 
 
 @attrs.frozen(eq=False)

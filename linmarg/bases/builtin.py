@@ -8,11 +8,11 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from .._functions import Values, parameters_of, require_at, snapshot
-from .._inputs import as_names, as_number
-from .._predictors import X
-from .._text import call_repr
-from .._units import Unit, combine, has_unit, span
+from .._input.arrays import as_names, as_number
+from .._input.functions import Values, parameters_of, require_at, snapshot
+from .._input.messages import call_repr
+from .._input.tables import X
+from .._input.units import Unit, combine, has_unit, span
 from .base import Basis
 
 #: The unit of each kind of setting, given that of x.

@@ -9,11 +9,11 @@ from typing import Any
 
 import attrs
 
-from .._functions import Values
-from .._inputs import as_names, require_known, unique
-from .._predictors import X, pick
-from .._units import Unit
-from ..linalg.common import Array
+from .._algebra.common import Array
+from .._input.arrays import as_names, require_known, unique
+from .._input.functions import Values
+from .._input.tables import X, pick
+from .._input.units import Unit
 from .base import Basis, Recipe, UnboundError, names_of
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .._functions import Values
-from .._predictors import X, numbers, pick
-from .._units import Unit, convert, span
-from ..linalg import pairs
-from ..linalg.common import Array
-from ..linalg.kepler import eccentric_anomaly
+from .._algebra import double_double as pairs
+from .._algebra.common import Array
+from .._algebra.kepler import eccentric_anomaly
+from .._input.functions import Values
+from .._input.tables import X, numbers, pick
+from .._input.units import Unit, convert, span
 from .base import Recipe
 from .builtin import POSITIVE, BuiltIn, setting
 

@@ -8,12 +8,12 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .._functions import Values
-from .._inputs import as_count, read_only
-from .._predictors import X, numbers
-from .._units import has_unit
-from ..linalg import pairs
-from ..linalg.common import Array
+from .._algebra import double_double as pairs
+from .._algebra.common import Array
+from .._input.arrays import as_count, read_only
+from .._input.functions import Values
+from .._input.tables import X, numbers
+from .._input.units import has_unit
 from .base import Recipe
 from .builtin import POSITIVE, BuiltIn, setting
 

@@ -7,12 +7,12 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from .._functions import Values
-from .._inputs import as_array, as_count, read_only
-from .._predictors import X, length, numbers
-from .._units import Unit, combine, has_unit
-from ..linalg import pairs
-from ..linalg.common import Array
+from .._algebra import double_double as pairs
+from .._algebra.common import Array
+from .._input.arrays import as_array, as_count, read_only
+from .._input.functions import Values
+from .._input.tables import X, length, numbers
+from .._input.units import Unit, combine, has_unit
 from .builtin import BuiltIn, setting
 
 

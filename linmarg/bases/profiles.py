@@ -8,11 +8,11 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from .._functions import require_at
-from .._inputs import as_array, as_number, read_only, require
-from .._predictors import X, numbers
-from .._units import Unit, convert, split_unit
-from ..linalg.common import Array
+from .._algebra.common import Array
+from .._input.arrays import as_array, as_number, read_only, require
+from .._input.functions import require_at
+from .._input.tables import X, numbers
+from .._input.units import Unit, convert, split_unit
 from .builtin import POSITIVE, BuiltIn, setting
 
 

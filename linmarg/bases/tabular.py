@@ -7,11 +7,11 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from .._inputs import as_names, require
-from .._predictors import X, numbers, pick
-from .._text import listing
-from .._units import Unit
-from ..linalg.common import Array
+from .._algebra.common import Array
+from .._input.arrays import as_names, require
+from .._input.messages import listing
+from .._input.tables import X, numbers, pick
+from .._input.units import Unit
 from .base import UnboundError
 from .builtin import BuiltIn
 

@@ -8,12 +8,12 @@ from typing import Any
 import emcee
 import numpy as np
 
-from ..linalg.common import Array
-from .modes import find_modes
-from .samples import Samples
-from .space import Space, wrap
-from .sweep import affordable
-from .target import Target, progress_bar, stream, verdict
+from .._algebra.common import Array
+from ..results.modes import find_modes
+from ..results.samples import Samples
+from ..target.densities import Target, progress_bar, stream, verdict
+from ..target.space import Space, wrap
+from .rejection import affordable
 
 #: The autocorrelation times that a chain must span, as emcee's own docs advise.
 SPANS = 50

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..linalg.common import Array
+from .._algebra.common import Array
 
 
 def normalized(log_weights: Array) -> tuple[Array, float]:

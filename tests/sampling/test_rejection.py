@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import linmarg as lm
-from linmarg.sampling import sweep
+from linmarg.sampling import rejection as sweep
 from tests.reference import LOG_Z, exercise2, wave_model
 from tests.sampling.checks import exercise_p_value, linear_p_value, same, sharp
 

@@ -1,0 +1,1 @@
+"""The careful path: exact linear algebra, with arrays in and arrays out."""

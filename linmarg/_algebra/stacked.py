@@ -1,0 +1,110 @@
+"""Double-precision QR of a stack of small problems.
+
+This serves the samples that the compiled reduction cannot vouch for, and draws the
+linear parameters. A sample that it cannot vouch for either gets NaN.
+"""
+
+import numpy as np
+
+from .common import LOG_2PI, Array, nonzero
+from .factorization import needs_more_precision, rounding_error
+from .problem import Block
+
+
+def _t(stack: Array) -> Array:
+    return stack.swapaxes(1, 2)
+
+
+def _substitute(upper: Array, right: Array) -> Array:
+    """Solve upper[b] @ out[b] = right[b] for each b."""
+    solved = right.copy()
+    for k in reversed(range(upper.shape[1])):
+        solved[:, k] /= upper[:, k, k, None]
+        solved[:, :k] -= upper[:, :k, k, None] * solved[:, k, None]
+    return solved
+
+
+def _triangle(matrix: Array, pivots: int) -> tuple[Array, Array, Array]:
+    """R, its first pivots, and the size of what cancelled in each column."""
+    upper = np.asarray(np.linalg.qr(matrix, mode="r"))
+    squares = (upper**2).sum(axis=1)
+    diagonal = np.abs(np.diagonal(upper, axis1=1, axis2=2))[:, :pivots]
+    # Row i of ``shares`` is column i, after elimination, in the original columns.
+    size = upper.shape[2]
+    shares = np.tile(np.eye(size), (len(upper), 1, 1))
+    steps = upper[:, :pivots] / np.diagonal(upper, axis1=1, axis2=2)[:, :pivots, None]
+    for i in range(1, size):
+        k = min(i, pivots)
+        shares[:, i, :k] = -(steps[:, None, :k, i] @ shares[:, :k, :k])[:, 0]
+    return upper, diagonal, np.sqrt((shares**2 @ squares[..., None])[..., 0])
+
+
+def solve_stack(
+    noisy: Array,
+    exact: Array,
+    mean: Array,
+    std: Array,
+    blocks: tuple[Block, ...],
+    normals: Array | None = None,
+) -> tuple[Array, Array | None]:
+    """ln Z (without the noise's determinant) and posterior draws of each problem.
+
+    ``noisy`` is the whitened [M | y] and ``exact`` the same for rows with no noise,
+    of shape (B, rows, K + 1). ``mean``, ``std`` and ``normals`` have shape (B, K).
+    """
+    count, size = mean.shape
+    flat = np.isinf(std)
+    scale = np.where(flat, 1.0, std)
+    rows = np.concatenate([noisy, exact], axis=1)
+    design = rows[..., :size]
+    shift = np.sqrt(((np.abs(design) @ np.abs(mean)[..., None]) ** 2).sum(axis=(1, 2)))
+    rows[..., size:] -= design @ mean[..., None]
+    roots = []
+    for block in blocks:
+        width = block.root.shape[1]
+        roots.append(np.pad(block.root, ((0, 0), (0, len(block.index) - width))))
+        design[..., block.index] = design[..., block.index] @ roots[-1]
+        scale[:, block.index] = 1
+        flat[:, block.index[:width]] = block.flat
+    design *= scale[:, None]
+    prior = np.zeros((count, size + 1, size + 1))
+    prior[:, np.arange(size), np.arange(size)] = ~flat
+    split = noisy.shape[1]
+
+    stacked = np.concatenate([rows[:, :split], prior], axis=1)
+    upper, pivots, reach = _triangle(stacked, size)
+    residual = np.abs(upper[:, size, size])
+    loss = (reach[:, :size] / pivots).sum(axis=1)
+    log_evidence = -np.log(pivots).sum(axis=1) - 0.5 * (
+        residual**2 + (rows.shape[1] - flat.sum(axis=1)) * LOG_2PI
+    )
+    error = rounding_error(loss, reach[:, size] + shift, residual)
+    triangle, best = upper[:, :size, :size], upper[:, :size, size:]
+    white = best if normals is None else best + normals[..., None]
+
+    if exact.shape[1] > size:
+        loss = loss + np.inf
+    elif exact.shape[1]:
+        # In w = Rz the posterior is N(best, I), and the exact rows are Sᵀw = d.
+        equations, wanted = rows[:, split:, :size], rows[:, split:, size:]
+        flipped = _t(triangle)[:, ::-1, ::-1]
+        seen = _substitute(flipped, _t(equations)[:, ::-1])[:, ::-1]
+        factor, lengths, spans = _triangle(seen, exact.shape[1])
+        flipped = _t(factor)[:, ::-1, ::-1]
+        miss = _substitute(flipped, (wanted - _t(seen) @ best)[:, ::-1])
+        distance = np.sqrt((miss**2).sum(axis=(1, 2)))
+        log_evidence -= np.log(lengths).sum(axis=1) + 0.5 * distance**2
+        loss = loss * (spans / lengths).sum(axis=1)
+        size_of = reach[:, size] + shift + nonzero(distance)
+        error = error + rounding_error(loss, loss * size_of, distance)
+        miss = _substitute(flipped, (wanted - _t(seen) @ white)[:, ::-1])[:, ::-1]
+        white = white + seen @ _substitute(factor, miss)
+
+    doubt = needs_more_precision(error, log_evidence) | ~(loss < 1e10)
+    log_evidence[doubt] = np.nan
+    if normals is None:
+        return log_evidence, None
+    draws = _substitute(triangle, white)[..., 0] * scale
+    for block, root in zip(blocks, roots, strict=True):
+        draws[:, block.index] = draws[:, block.index] @ root.T
+    return log_evidence, draws + mean

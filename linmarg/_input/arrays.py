@@ -1,0 +1,141 @@
+"""Checks and copies of users' arrays, names and counts."""
+
+import difflib
+import numbers
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._algebra.common import Array
+from .._algebra.covariance import NotPositiveError, Root, factor_dense
+from .._runtime.errors import ParameterError
+from .messages import listing
+from .units import Unit, convert, split_unit
+
+Seed: TypeAlias = (
+    int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None
+)
+
+
+def read_only(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+def read_masked(value: Any, name: str, unit: Unit = None) -> tuple[Array, Array]:
+    """A copy as doubles in the given unit, and where it is masked (and NaN)."""
+    value = convert(*split_unit(value), unit, name)
+    mask = None
+    if np.ma.isMaskedArray(value):
+        value, mask = value.data, np.ma.getmaskarray(value)
+    elif hasattr(value, "isna") and hasattr(value, "ndim"):
+        kinds = value.dtypes if value.ndim == 2 else [value.dtype]
+        # pandas.NA is a mask. NaN in an ordinary column is a bad number.
+        nullable = [not isinstance(kind, np.dtype) for kind in kinds]
+        if any(nullable):
+            mask = np.asarray(value.isna()) & np.array(nullable)
+            value = np.where(mask, np.nan, value.to_numpy(dtype=object)).tolist()
+    try:
+        raw = np.asarray(value)
+        if raw.dtype.kind not in "biufO" or value is None:
+            raise TypeError(f"it holds {raw.dtype if value is not None else None}")
+        array = np.array(raw, dtype=float, order="K")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+    if mask is None:
+        return array, np.broadcast_to(False, array.shape)
+    array[mask] = np.nan
+    return array, mask
+
+
+def as_array(value: Any, name: str, unit: Unit = None) -> Array:
+    """A copy as doubles, all finite."""
+    array = read_masked(value, name, unit)[0]
+    require(np.isfinite(array), array, name, "must be finite")
+    return array
+
+
+def as_number(value: Any, name: str, unit: Unit = None) -> float:
+    array = as_array(value, name, unit)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, but has shape {array.shape}")
+    return float(array)
+
+
+def require(good: Any, array: Any, name: str, demand: str) -> None:
+    """Name the first entry of the array that is not good."""
+    if not np.all(good):
+        where = np.unravel_index(np.argmin(good), np.shape(good))
+        index = f"[{', '.join(map(str, where))}]" if where else ""
+        value = np.broadcast_to(array, np.shape(good))[where]
+        raise ValueError(f"{name}{index} is {value}, but {name} {demand}")
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number, which may be written like 1e6."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not float(value).is_integer():
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def as_names(names: str | Iterable[str], what: str = "names") -> tuple[str, ...]:
+    names = (names,) if isinstance(names, str) else tuple(names)
+    for name in names:
+        if not isinstance(name, str) or not name:
+            raise TypeError(f"{what} must be non-empty strings, not {name!r}")
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise ValueError(
+            f"duplicate {what}: {listing(repeated)}. Give each its own name, with "
+            "names= or .rename()."
+        )
+    return tuple(map(str, names))
+
+
+def unique(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(names))
+
+
+def require_known(names: Iterable[str], known: Collection[str], what: str) -> None:
+    for name in names:
+        if name not in known:
+            close = difflib.get_close_matches(str(name), list(known), 1, 0.5)
+            close += [other for other in known if other.lower() == str(name).lower()]
+            hint = f" Did you mean {close[-1]!r}?" if close else ""
+            raise ParameterError(
+                f"unknown {what} {name!r}.{hint} The choices are: {listing(known)}."
+            )
+
+
+def as_symmetric(matrix: Array, name: str, size: int | None = None) -> Array:
+    if matrix.ndim != 2 or matrix.shape != (size or len(matrix),) * 2:
+        wanted = "square" if size is None else f"of shape {(size, size)}"
+        raise ValueError(f"{name} must be {wanted}, but has shape {matrix.shape}")
+    require(np.isfinite(matrix), matrix, name, "must be finite")
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    bad = np.abs(matrix - matrix.T) > 1e-8 * np.outer(scale, scale)
+    if bad.any():
+        i, j = np.argwhere(bad)[0]
+        raise ValueError(
+            f"{name} is not symmetric: [{i}, {j}] is {matrix[i, j]} and [{j}, {i}] is "
+            f"{matrix[j, i]}. If that is only rounding, pass (V + V.T) / 2."
+        )
+    return np.asarray(0.5 * matrix + 0.5 * matrix.T)
+
+
+def not_positive(name: str) -> ValueError:
+    return ValueError(
+        f"{name} has a negative eigenvalue, but must be positive semi-definite"
+    )
+
+
+def as_factor(matrix: Array, name: str, size: int | None = None) -> Root:
+    try:
+        return factor_dense(as_symmetric(matrix, name, size))
+    except NotPositiveError:
+        raise not_positive(name) from None

@@ -1,0 +1,256 @@
+"""Settings that are a number, a parameter's name or a user's function.
+
+Parameter values travel as a dict: of floats for one sample, or of arrays of shape
+(B, 1) for a batch.
+"""
+
+import copy
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from .._algebra.common import Array
+from .._runtime.errors import ParameterError, VectorizationWarning
+from .arrays import as_array, read_masked, read_only, require_known
+from .messages import describe, listing
+from .units import Unit
+
+Values: TypeAlias = dict[str, Any]
+Held = TypeVar("Held")
+
+
+def signature_parameters(
+    function: Callable[..., Any], skip: int = 0
+) -> tuple[str, ...]:
+    """The arguments that have no default, after the first ``skip``."""
+    try:
+        arguments = list(inspect.signature(function).parameters.values())
+    except ValueError:
+        raise TypeError(f"{function!r} has no signature: wrap it in a lambda") from None
+    if len(arguments) < skip:
+        raise TypeError(f"{function!r} must take x as its first argument")
+    return tuple(
+        argument.name
+        for argument in arguments[skip:]
+        if argument.default is argument.empty
+        and argument.kind not in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL)
+    )
+
+
+def snapshot(held: Held) -> Held:
+    """A shallow copy of a user's object that has its own copies of any arrays."""
+    original, held = held, copy.copy(held)
+    vars(held).update(vars(original))
+    slots = [name for c in type(held).__mro__ for name in vars(c).get("__slots__", ())]
+    for name in [*vars(held), *slots]:
+        value = getattr(held, name, None)
+        if isinstance(value, np.ndarray):
+            object.__setattr__(held, name, value.copy())
+    return held
+
+
+def read_values(
+    given: Mapping[str, Any], names: tuple[str, ...], units: dict[str, Unit]
+) -> tuple[Values, tuple[int, ...]]:
+    """A user's parameter values, and the shape to which they broadcast."""
+    require_known(given, names, "nonlinear parameter")
+    if missing := [name for name in names if name not in given]:
+        raise ParameterError(f"missing a value for the parameter {listing(missing)}")
+    arrays = {name: given[name] for name in names}
+    for name, value in arrays.items():
+        ready = type(value) is np.ndarray and value.dtype == float
+        if not (ready and np.isfinite(value).all()):  # Large batches are not copied.
+            arrays[name] = as_array(value, name, units.get(name))
+    try:
+        shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
+    except ValueError:
+        shapes = {name: array.shape for name, array in arrays.items()}
+        raise ValueError(f"the parameters do not broadcast: {shapes}") from None
+    if not shape:
+        return {name: array[()] for name, array in arrays.items()}, ()
+    spread = {name: np.broadcast_to(array, shape) for name, array in arrays.items()}
+    return {name: array.reshape(-1, 1) for name, array in spread.items()}, shape
+
+
+def batch_size(values: Values) -> int | None:
+    return next((len(v) for v in values.values() if isinstance(v, np.ndarray)), None)
+
+
+def sample_of(values: Values, row: int) -> Values:
+    return {
+        name: value[row, 0] if isinstance(value, np.ndarray) else value
+        for name, value in values.items()
+    }
+
+
+def as_result(result: Any, shape: tuple[int, ...], what: str, values: Values) -> Array:
+    """What a user's function returned, checked to broadcast to ``shape``."""
+    if type(result) is not np.ndarray or result.dtype != float:
+        result = read_masked(result, f"the result of {what}")[0]
+    own = result.shape
+    if len(own) > len(shape) or any(
+        a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
+    ):
+        where = describe(values) if len(shape) == 1 else " for a batch"
+        raise ValueError(f"{what} returned shape {own}{where}, but must return {shape}")
+    return np.asarray(result)
+
+
+class Guard:
+    """Calls a user's function on a batch only while that agrees with scalar calls.
+
+    The first batches are checked at the ends and at the extremes of each parameter.
+    Later ones are checked in the middle and at the extremes of one parameter, in turn.
+    """
+
+    def __init__(self, what: str, vectorized: bool = True) -> None:
+        self.what = what
+        self.vectorized = vectorized
+        self._batches = 0
+
+    def __call__(
+        self, function: Callable[[Values], list[Array]], values: Values, size: int
+    ) -> list[Array]:
+        """``function`` gives arrays that broadcast to (size,), or to (B, size)."""
+        count = batch_size(values)
+        if count is None:
+            return function(values)
+        reason = None
+        if self.vectorized and count > 2:
+            try:
+                batch = function({k: read_only(v.view()) for k, v in values.items()})
+            except Exception as error:
+                reason = f"a batch raised {type(error).__name__}: {error}"
+            else:
+                reason = self._compare(function, values, batch, count)
+                if reason is None:
+                    return batch
+        looped = np.empty((0, count, size))
+        for row in range(count):
+            parts = function(sample_of(values, row))
+            if row == 0:
+                looped = np.empty((len(parts), count, size))
+            for i, part in enumerate(parts):
+                looped[i, row] = part
+        if reason is not None and self.vectorized:
+            self.vectorized = False
+            warnings.warn(
+                f"{self.what} does not broadcast over a batch of parameters "
+                f"({reason}), so it is called once for each sample, which is slower. "
+                "Use np.where in place of `if`, and axis=-1, keepdims=True in "
+                "reductions, or set `vectorized = False` on it.",
+                VectorizationWarning,
+                stacklevel=2,
+            )
+        return list(looped)
+
+    def _compare(
+        self,
+        function: Callable[[Values], list[Array]],
+        values: Values,
+        batch: list[Array],
+        count: int,
+    ) -> str | None:
+        arrays = list(values.values())
+        rows = {0, count // 2, count - 1}
+        self._batches += 1
+        if self._batches > 8:
+            arrays = [arrays[self._batches % len(arrays)]]
+            rows = {count // 2}
+        for array in arrays:
+            rows |= {int(array.argmin()), int(array.argmax())}
+        for row in rows:
+            sample = sample_of(values, row)
+            for one, many in zip(function(sample), batch, strict=True):
+                got = many[row % len(many)] if many.ndim == 2 else many
+                if (got == one).all():
+                    continue
+                scale = np.abs(one).max(initial=0.0, where=np.isfinite(one))
+                if not np.allclose(got, one, 0, 1e-11 * scale, equal_nan=True):
+                    return f"a batch and a single call differ{describe(sample)}"
+        return None
+
+
+class Function:
+    """A user's function of named parameters, after ``leading`` other arguments."""
+
+    def __init__(self, function: Callable[..., Any], what: str, leading: int = 0):
+        self.function = function
+        self.parameters = signature_parameters(function, leading)
+        self._guard = Guard(what, getattr(function, "vectorized", True))
+
+    def raw(self, values: Values) -> Any:
+        return self.function(**{name: values[name] for name in self.parameters})
+
+    def __call__(self, values: Values, size: int, *leading: Any) -> Array:
+        what = self._guard.what
+
+        def call(own: Values) -> list[Array]:
+            count = batch_size(own)
+            shape = (size,) if count is None else (count, size)
+            return [as_result(self.function(*leading, **own), shape, what, own)]
+
+        with np.errstate(all="ignore"):
+            own = {name: values[name] for name in self.parameters}
+            return self._guard(call, own, size)[0]
+
+    def __repr__(self) -> str:
+        name = getattr(self.function, "__name__", "<lambda>").strip("<>")
+        return f"<{name}({', '.join(self.parameters)})>"
+
+    def __getstate__(self) -> bytes:
+        import cloudpickle  # Process pools must be able to send lambdas.
+
+        return bytes(cloudpickle.dumps(vars(self)))
+
+    def __setstate__(self, state: bytes) -> None:
+        import cloudpickle
+
+        vars(self).update(cloudpickle.loads(state))
+
+
+Setting: TypeAlias = float | str | Function
+
+
+def as_setting(value: Any, name: str, unit: Unit = None) -> Setting:
+    """A setting that is one number a sample."""
+    if isinstance(value, str | Function):
+        return value
+    if callable(value):
+        return Function(value, f"the function for {name}")
+    array = read_masked(value, name, unit)[0]
+    if array.ndim:
+        raise ValueError(
+            f"{name} must be a number, a parameter's name or a function, but has "
+            f"shape {array.shape}"
+        )
+    return float(array)
+
+
+def parameters_of(*settings: object) -> tuple[str, ...]:
+    names: dict[str, None] = {}
+    for setting in settings:
+        if isinstance(setting, Function):
+            names.update(dict.fromkeys(setting.parameters))
+        elif isinstance(setting, str):
+            names[setting] = None
+    return tuple(names)
+
+
+def value_of(setting: Any, values: Values, size: int = 1) -> Any:
+    """A number, or an array that broadcasts to (size,) or (B, size)."""
+    if isinstance(setting, Function):
+        return setting(values, size)
+    return values[setting] if isinstance(setting, str) else setting
+
+
+def require_at(good: Any, value: Any, name: str, demand: str, values: Values) -> None:
+    """Name the first sample at which a value is not good."""
+    if not np.all(good):
+        where = np.unravel_index(np.argmin(good), np.shape(good))
+        sample = sample_of(values, int(where[0]) if len(where) == 2 else 0)
+        bad = np.broadcast_to(value, np.shape(good))[where]
+        raise ValueError(f"{name} is {bad}{describe(sample)}, but must be {demand}")

@@ -1,0 +1,1 @@
+"""What everything else runs on: threads, machine code, memory limits and errors."""

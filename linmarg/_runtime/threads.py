@@ -1,0 +1,134 @@
+"""Ordinary threads, started for each job, so that forking is always safe."""
+
+import itertools
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeVar
+
+from .._input.arrays import as_count
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_chosen: int | None = None
+_local = threading.local()
+
+
+class _Stopped(BaseException):
+    """Ends a worker thread whose caller has gone."""
+
+
+def set_num_threads(count: int | None) -> None:
+    """Set how many threads the batch path and the samplers use.
+
+    ``None`` restores the default: the ``LINMARG_NUM_THREADS`` environment variable, or
+    else all the cores that the process may use. No result depends on it.
+    """
+    global _chosen
+    _chosen = None if count is None else as_count(count, "the number of threads")
+
+
+def get_num_threads() -> int:
+    """How many threads the batch path and the samplers use."""
+    if getattr(_local, "serial", False):
+        return 1
+    if _chosen is not None:
+        return _chosen
+    if text := os.environ.get("LINMARG_NUM_THREADS"):
+        return as_count(int(text) if text.isdigit() else text, "LINMARG_NUM_THREADS")
+    if not hasattr(os, "sched_getaffinity"):
+        return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0))
+    try:
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+    except (OSError, ValueError):
+        return cores
+    return min(cores, -(-quota // period))
+
+
+@contextmanager
+def serial() -> Generator[None]:
+    """Start no threads from this one."""
+    before = getattr(_local, "serial", False)
+    _local.serial = True
+    try:
+        yield
+    finally:
+        _local.serial = before
+
+
+def _enlist(stop: threading.Event) -> None:
+    _local.serial, _local.stop = True, stop
+
+
+def check_stop() -> None:
+    """Call this in long loops, so that Ctrl-C reaches worker threads too."""
+    stop = getattr(_local, "stop", None)
+    if stop is not None and stop.is_set():
+        raise _Stopped
+
+
+def for_each(function: Callable[[Item], None], items: Sequence[Item]) -> None:
+    """Call a function on each item, from this thread and others, in no fixed order."""
+    stop, queue, lock = threading.Event(), iter(items), threading.Lock()
+    errors: list[BaseException] = []
+
+    def work() -> None:
+        while not stop.is_set():
+            check_stop()
+            with lock:
+                taken = list(itertools.islice(queue, 1))
+            if not taken:
+                return
+            function(taken[0])
+
+    def help_out() -> None:
+        _enlist(stop)
+        try:
+            work()
+        except BaseException as error:
+            errors.append(error)
+            stop.set()
+
+    count = min(get_num_threads(), len(items)) - 1
+    helpers = [threading.Thread(target=help_out) for _ in range(count)]
+    try:
+        for helper in helpers:
+            helper.start()
+        work()
+        for helper in helpers:
+            helper.join()
+    finally:
+        stop.set()
+    if errors:
+        raise errors[0]
+
+
+def ordered_map(
+    function: Callable[[Item], Result], items: Iterable[Item]
+) -> Generator[Result]:
+    """``map`` on threads, a few items ahead. Closing it stops the work in flight."""
+    threads = get_num_threads()
+    if threads == 1:
+        for item in items:
+            check_stop()
+            yield function(item)
+        return
+    stop = threading.Event()
+    pending: deque[Future[Result]] = deque()
+    pool = ThreadPoolExecutor(threads, "linmarg", _enlist, (stop,))
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        stop.set()
+        pool.shutdown(cancel_futures=True)

@@ -1,1 +1,0 @@
-"""Arrays in, arrays out: the careful path and the compiled kernels. Private."""

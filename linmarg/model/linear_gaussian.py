@@ -1,0 +1,389 @@
+"""The linear Gaussian model."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._algebra.careful import Solution, UndeterminedError
+from .._algebra.common import LOG_2PI, Array
+from .._algebra.covariance import Diagonal
+from .._algebra.evidence import leave_one_out
+from .._algebra.problem import Data, Prior, split_rows
+from .._input.arrays import Seed, as_array, as_names, as_number, read_only
+from .._input.functions import Values, read_values
+from .._input.messages import describe, listing
+from .._input.tables import column_names, length
+from .._input.units import has_unit
+from .._runtime.errors import ImproperPriorError
+from ..bases import Basis, Linear
+from ..gaussian import Gaussian
+from ..likelihood import Likelihood
+from ..prior import GaussianPrior, as_prior
+from .batch import Batch
+from .curves import Component, Curve
+from .marginalization import (
+    Marginalization,
+    marginalize_all,
+    marginalize_in_turn,
+    require_consistent,
+    solve,
+)
+from .structure import Structure
+
+
+@attrs.frozen(eq=False)
+class LeaveOneOut:
+    """Each data point as predicted by all the others. Missing rows have NaN."""
+
+    #: The predicted y.
+    mean: Array
+    #: Its standard deviation, noise included.
+    std: Array
+    #: The log density of the observed y under that prediction.
+    logpdf: Array
+
+
+@attrs.frozen(init=False, repr=False, eq=False, slots=False)
+class LinearGaussianModel:
+    """y = Mθ + noise, with a Gaussian prior on θ, given the nonlinear parameters.
+
+    Parameters
+    ----------
+    basis : Basis or None
+        The columns that all data sets have. None leaves each only its own.
+    prior : GaussianPrior or Gaussian
+    likelihood : Likelihood or list of Likelihood
+        Independent data sets. A linear name that several use is one coefficient.
+
+    Examples
+    --------
+    >>> import linmarg as lm
+    >>> data = lm.Likelihood([0, 1, 2], [1.1, 2.9, 5.0], sigma=0.1)
+    >>> model = lm.LinearGaussianModel(lm.Polynomial(1), lm.GaussianPrior(std=10), data)
+    >>> posterior, evidence = model.marginalize()
+    >>> posterior.mean.round(2).tolist()
+    [1.05, 1.95]
+    """
+
+    #: The shared basis, with whatever it takes from the data filled in.
+    basis: Basis | None
+    prior: GaussianPrior
+    #: The likelihood, or a tuple of them, in the model's units.
+    likelihood: Any
+    _structure: Structure
+    _batch: Batch
+
+    def __init__(
+        self,
+        basis: Basis | None,
+        prior: GaussianPrior | Gaussian,
+        likelihood: Likelihood | Sequence[Likelihood],
+    ) -> None:
+        if basis is not None and not isinstance(basis, Basis):
+            raise TypeError(f"basis must be an instance of Basis, not {basis!r}")
+        several = isinstance(likelihood, list | tuple)
+        given: list[Any] = list(likelihood) if several else [likelihood]  # type: ignore[arg-type]
+        if not given or not all(isinstance(own, Likelihood) for own in given):
+            raise TypeError(
+                "likelihood must be a Likelihood, or a non-empty list of them"
+            )
+        as_names([own.name for own in given if own.name is not None], "data set names")
+        prior = as_prior(prior)
+        structure = Structure(basis, prior, given)
+        held = tuple(dataset.likelihood for dataset in structure.datasets)
+        vars(self).update(
+            basis=structure.basis,
+            prior=prior,
+            likelihood=held if several else held[0],
+            _structure=structure,
+            _batch=Batch(structure),
+        )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The linear parameters: the shared basis's, then each data set's own."""
+        return self._structure.names
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The nonlinear parameters."""
+        return self._structure.parameters
+
+    def _scalars(self, parameters: dict[str, Any]) -> Values:
+        values, shape = read_values(parameters, self.parameters, self._structure.units)
+        if shape:
+            raise ValueError(
+                f"this method takes one value of each parameter, not shape {shape}. "
+                "log_marginal_likelihood and curves take arrays."
+            )
+        return values
+
+    def _problem(self, parameters: dict[str, Any]) -> tuple[Any, ...]:
+        structure, values = self._structure, self._scalars(parameters)
+        data, prior = structure.at(values)
+        means = [
+            np.broadcast_to(dataset.likelihood._mean_at(values), len(part.target))
+            for dataset, part in zip(structure.datasets, data, strict=True)
+        ]
+        flat = structure.prior.may_be_flat
+        return data, prior, self.names, flat, means, describe(values)
+
+    def marginalize(self, /, **parameters: Any) -> Marginalization:
+        """Refactor likelihood × prior into posterior × evidence."""
+        return marginalize_all(*self._problem(parameters))
+
+    def marginalize_sequentially(self, /, **parameters: Any) -> list[Marginalization]:
+        """One result for each data set, with the earlier ones folded into its prior.
+
+        The evidences are the paper's (b_j, B_j), and their logs sum to the total. The
+        last posterior is that of `marginalize`.
+        """
+        return marginalize_in_turn(*self._problem(parameters))
+
+    def log_marginal_likelihood(self, /, **parameters: Any) -> Any:
+        """ln p(y | parameters). Scalars give a float, and arrays broadcast."""
+        names = self._structure.parameters
+        if len(parameters) == len(names):
+            values = {name: parameters.get(name) for name in names}
+            if all(isinstance(v, float) and math.isfinite(v) for v in values.values()):
+                return self._batch.one(values)
+        values, shape = read_values(parameters, names, self._structure.units)
+        if not shape:
+            return self._batch.one(values)
+        return self._batch.many(values, math.prod(shape)).reshape(shape)
+
+    def _fit(self, values: Values) -> tuple[list[Data], Prior, Solution]:
+        data, prior = self._structure.at(values)
+        where = describe(values)
+        return (
+            data,
+            prior,
+            require_consistent(solve(data, prior, self.names, where), where),
+        )
+
+    def predict(
+        self,
+        x: Any,
+        /,
+        *,
+        component: Component = None,
+        dataset: int | str | None = None,
+        **parameters: Any,
+    ) -> Gaussian:
+        """The posterior of the model curve at ``x``, without noise.
+
+        Parameters
+        ----------
+        component : str, list of str or Basis, optional
+            Only this part of the curve: a name given with `Basis.named`, linear names,
+            or a basis that is part of the model.
+        dataset : int or str, optional
+            Among several data sets, whose own columns and mean to include. By default
+            the curve is that of the shared basis.
+        """
+        values, curve = (
+            self._scalars(parameters),
+            Curve(self._structure, component, dataset),
+        )
+        x, solution = curve.read(x), self._fit(values)[2]
+        operator = np.zeros((length(x), len(self.names)))
+        operator[:, curve.columns] = curve.design(x, values)
+        mean = operator @ solution.mean + curve.mean(x, values)
+        return Gaussian._of(mean, solution.covariance.transform(operator))
+
+    def curves(
+        self,
+        x: Any,
+        samples: Any,
+        /,
+        *,
+        component: Component = None,
+        dataset: int | str | None = None,
+        **parameters: Any,
+    ) -> Array:
+        """The model curve of each sample, with shape (samples, points).
+
+        ``samples`` is `Samples`, any table or mapping of columns, or an (n, K) array of
+        the linear parameters. Keywords give the parameters that it lacks. ``component``
+        and ``dataset`` are as in `predict`.
+        """
+        curve = Curve(self._structure, component, dataset)
+        x, have = (
+            curve.read(x),
+            getattr(samples, "names", None) or column_names(samples),
+        )
+        if have is None:
+            array = np.atleast_2d(as_array(samples, "samples"))
+            if array.shape[1:] != (len(self.names),):
+                raise ValueError(
+                    f"samples must have shape (n, {len(self.names)}), not {array.shape}"
+                )
+            have, samples = self.names, dict(zip(self.names, array.T, strict=True))
+        needed = curve.names + curve.parameters
+        given = {name: samples[name] for name in needed if name in have}
+        given |= {
+            k: v
+            for k, v in parameters.items()
+            if k in needed or k not in self.parameters
+        }
+        values, shape = read_values(given, needed, self._structure.units)
+        count = math.prod(shape)
+        curves = np.zeros((count, length(x)))
+        step = max(1, 2**20 // max(1, length(x) * len(needed)))
+        for start in range(0, count, step):
+            rows = slice(start, start + step)
+            own = {k: np.reshape(v, (-1, 1))[rows] for k, v in values.items()}
+            design = curve.design(x, own, len(curves[rows]))
+            for i, name in enumerate(curve.names):
+                curves[rows] += design[..., i] * own[name]
+            curves[rows] += curve.mean(x, own)
+        return curves
+
+    def _by_dataset(self, pieces: list[Any]) -> Any:
+        return pieces if isinstance(self.likelihood, tuple) else pieces[0]
+
+    def _padded(self, pieces: list[Array]) -> list[Array]:
+        """Values for the kept rows of each data set, with NaN in the others."""
+        padded = []
+        for dataset, piece in zip(self._structure.datasets, pieces, strict=True):
+            padded.append(np.full(len(dataset.likelihood.y), np.nan))
+            padded[-1][~dataset.likelihood.missing] = piece
+        return padded
+
+    def residuals(self, /, **parameters: Any) -> Any:
+        """y less the posterior mean curve, whitened by the noise.
+
+        Missing and exact rows have NaN. A list of likelihoods gives a list of arrays.
+        """
+        data, _, solution = self._fit(self._scalars(parameters))
+        pieces = [np.full(len(part.target), np.nan) for part in data]
+        for part, piece in zip(data, pieces, strict=True):
+            residual = part.target - part.design @ solution.mean[part.columns]
+            piece[part.noise.noisy_rows] = part.noise.whiten(residual[:, None])[:, 0]
+        return self._by_dataset(self._padded(pieces))
+
+    def leave_one_out(self, /, **parameters: Any) -> Any:
+        """Predict each point from all the others, in closed form.
+
+        Returns a `LeaveOneOut`, or for a list of likelihoods a list of them.
+        """
+        data, prior, solution = self._fit(self._scalars(parameters))
+        miss, std = leave_one_out(data, prior, solution)
+        with np.errstate(all="ignore"):
+            logpdf = -0.5 * ((miss / std) ** 2 + LOG_2PI) - np.log(std)
+        logpdf = np.where(std == 0, np.inf, np.where(np.isinf(std), -np.inf, logpdf))
+        columns = (self._padded(split_rows(data, own)) for own in (miss, std, logpdf))
+        return self._by_dataset(
+            [
+                LeaveOneOut(read_only(own.likelihood.y - a), read_only(b), read_only(c))
+                for own, a, b, c in zip(self._structure.datasets, *columns, strict=True)
+            ]
+        )
+
+    def simulate(self, /, *, rng: Seed = None, **parameters: Any) -> Any:
+        """Draw new y: an array, or for a list of likelihoods a list of arrays.
+
+        Linear parameters are drawn from the prior, unless they are given by name along
+        with the nonlinear ones. Missing rows are masked.
+        """
+        generator, structure = np.random.default_rng(rng), self._structure
+        index = np.flatnonzero([name in parameters for name in self.names])
+        given = [self.names[i] for i in index]
+        chosen = [
+            as_number(parameters.pop(n), n, structure.units.get(n)) for n in given
+        ]
+        values = self._scalars(parameters)
+        data, prior = structure.at(values)
+        # A value that is given replaces an independent prior, and conditions a block.
+        std = prior.std.copy()
+        tied = [i for block in prior.blocks for i in block.index]
+        std[np.setdiff1d(index, tied).astype(int)] = np.inf
+        known = Data(index, np.eye(len(index)), np.array(chosen), Diagonal(0.0 * index))
+        try:
+            found = Solution([known], attrs.evolve(prior, std=std))
+        except UndeterminedError as error:
+            raise ImproperPriorError(
+                f"{listing(self.names[i] for i in error.args[0])} cannot be drawn from "
+                "an infinitely wide prior: pass a value for each"
+            ) from None
+        if not found.consistent:
+            raise ValueError(
+                f"the values of {listing(given)} lie off the prior's subspace"
+            )
+        theta = Gaussian._of(found.mean, found.covariance).sample(1, generator)[0]
+        pieces = [
+            part.design @ theta[part.columns]
+            + dataset.likelihood._mean_at(values)
+            + part.noise.color(generator.standard_normal((part.noise.width, 1)))[:, 0]
+            for dataset, part in zip(structure.datasets, data, strict=True)
+        ]
+        return self._by_dataset(
+            [
+                np.ma.masked_invalid(y) if np.isnan(y).any() else y
+                for y in self._padded(pieces)
+            ]
+        )
+
+    def _described(self) -> dict[str, str]:
+        shown = [repr(own.likelihood) for own in self._structure.datasets[:6]]
+        if len(self._structure.datasets) > 6:
+            shown[-1] = f"… ({len(self._structure.datasets)} in all)"
+        listed = ", ".join(shown)
+        return {
+            "basis": repr(self.basis),
+            "prior": repr(self.prior),
+            "likelihood": f"[{listed}]"
+            if isinstance(self.likelihood, tuple)
+            else listed,
+        }
+
+    def __repr__(self) -> str:
+        lines = "".join(f"    {k}={text},\n" for k, text in self._described().items())
+        return f"LinearGaussianModel(\n{lines})"
+
+    def _repr_html_(self) -> str:
+        names = {"linear": listing(self.names), "nonlinear": listing(self.parameters)}
+        rows = "".join(
+            f"<tr><th>{key}</th><td style='text-align:left'><code>{html.escape(text)}"
+            "</code></td></tr>"
+            for key, text in (names | self._described()).items()
+        )
+        return f"<table><caption>LinearGaussianModel</caption>{rows}</table>"
+
+
+def marginalize(
+    y: ArrayLike, M: ArrayLike, C: ArrayLike, mu: ArrayLike, Lambda: ArrayLike
+) -> Marginalization:
+    """Refactor N(y | Mθ, C) N(θ | μ, Λ) into N(θ | a, A) N(y | b, B).
+
+    A 1-D ``C`` or ``Lambda`` is a diagonal of variances, in which 0 and inf are
+    allowed. The coefficients are named theta0, theta1, …
+
+    Examples
+    --------
+    >>> marginalize([3.0], [[1.0]], [1.0], [1.0], [1.0]).posterior
+    Gaussian(mean=[2.0], std=[0.707107], names=('theta0',))
+    """
+    if np.ndim(M) not in (1, 2) or np.shape(M)[:1] != np.shape(y)[:1]:
+        raise ValueError(
+            "M must have a row for each entry of y, but their shapes are "
+            f"{np.shape(M)} and {np.shape(y)}"
+        )
+    if any(has_unit(value) for value in (y, M, C)):
+        raise TypeError("marginalize takes plain arrays. For units, use a Likelihood.")
+    matrix = np.ma.asarray(M) if np.ma.isMaskedArray(M) else np.asarray(M)
+    size = matrix.shape[1] if matrix.ndim == 2 else 1
+    try:
+        likelihood = Likelihood(matrix, y, cov=C)
+    except ValueError as error:
+        raise ValueError(f"{error} (x stands for M here, and cov for C)") from None
+    basis = Linear([f"theta{k}" for k in range(size)])
+    prior = GaussianPrior(mu, cov=Lambda)
+    return LinearGaussianModel(basis, prior, likelihood).marginalize()

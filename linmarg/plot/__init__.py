@@ -1,0 +1,329 @@
+"""Plots. Each takes an optional matplotlib axes or figure, and returns the one it used.
+
+Where x is a table, ``column=`` names the column to plot against. Among several data
+sets, ``dataset=`` picks one with its own columns. By default all are shown, less their
+own columns, with the curve that they share. ``component=`` likewise takes the rest of
+the model off the data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._algebra.common import Array
+from .._input.arrays import Seed, as_array, as_count, as_names, as_number, require_known
+from .._input.messages import listing
+from .._input.tables import numbers, pick
+from .._input.units import Unit, span
+from ..model.curves import Component, Curve
+from ..model.linear_gaussian import LinearGaussianModel
+from ..results.samples import Samples
+from ..results.summary import unwrapped
+
+__all__ = ["corner", "curves", "fit", "phase_fold", "scan"]
+
+_CURVE = "C0"
+_MARKS = ("k", "o"), ("C1", "s"), ("C2", "^"), ("C3", "D"), ("C4", "v"), ("C5", "P")
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _label(name: object, unit: Unit = None) -> str:
+    """Plain text: a dollar sign in a name does not start mathematics."""
+    text = f"{name} [{unit}]" if unit is not None and str(unit) else str(name)
+    return text.replace("$", r"\$")
+
+
+class _View:
+    """Some of a model's data, and the curve to draw through them."""
+
+    def __init__(
+        self,
+        model: LinearGaussianModel,
+        dataset: int | str | None,
+        component: Component,
+        column: Any,
+    ) -> None:
+        self.model, structure = model, model._structure
+        self.choice: dict[str, Any] = {"dataset": dataset, "component": component}
+        self.curve = curve = Curve(structure, component, dataset)
+        wanted = {*curve.columns.tolist()}
+        self._shown = [
+            (i, own)
+            for i, own in enumerate(structure.datasets)
+            if (
+                wanted <= {*own.columns.tolist()}
+                if dataset is None
+                else own is structure.dataset(dataset)
+            )
+        ]
+        first = self._shown[0][1].likelihood
+        self.column, self.x_unit, self.y_unit = None, first.x_unit, first.y_unit
+        if isinstance(first.x, dict):
+            if len(curve.reads) > 1 or (
+                column is None and curve.reads in (set(), {None})
+            ):
+                raise ValueError(
+                    f"the curve is not a function of one known column of x "
+                    f"({listing(first.x)}). Pick a component= that is, or pass column=."
+                )
+            self.column = next(iter(curve.reads)) if column is None else column
+            self.x_unit = first.x_unit.get(self.column)
+
+    def x_of(self, x: Any) -> Array:
+        return numbers(x if self.column is None else pick(x, self.column), "a plot")
+
+    def at(self, x: Array) -> Any:
+        return x if self.column is None else {self.column: x}
+
+    def grid(self, x: ArrayLike | None) -> Array:
+        if x is not None:
+            return as_array(x, "x", self.x_unit)
+        seen = np.concatenate(
+            [self.x_of(own.likelihood._kept_x) for _, own in self._shown]
+        )
+        if len(seen) == 0:
+            raise ValueError("every row is missing, so pass x= for the curve")
+        return np.linspace(seen.min(), seen.max(), 1000)
+
+    def draw_data(self, ax: Any, values: Mapping[str, Any], fold: Any = None) -> None:
+        """The data, less whatever of the model at ``values`` is not in the curve."""
+        for order, (i, dataset) in enumerate(self._shown):
+            own = dataset.likelihood
+            x, y = self.x_of(own._kept_x), own.y[~own.missing]
+            if len(self._shown) > 1 or self.choice["component"] is not None:
+                theta = np.array([values[self.model.names[k]] for k in dataset.columns])
+                theta[np.isin(dataset.columns, self.curve.columns)] = 0
+                nonlinear = self.model._scalars(
+                    {k: values[k] for k in self.model.parameters}
+                )
+                y = dataset.target(nonlinear) - dataset.design(nonlinear) @ theta
+            errors = own._noise_at(
+                {k: np.float64(values[k]) for k in self.model.parameters}
+            ).std()
+            color, marker = _MARKS[order % len(_MARKS)]
+            ax.errorbar(
+                x if fold is None else fold(x),
+                y,
+                errors,
+                color=color,
+                marker=marker,
+                linestyle="none",
+                markersize=4 if len(y) < 50 else 2,
+                elinewidth=1 if len(y) < 50 else 0.4,
+                label=_label(own.name or f"data set {i}")
+                if len(self._shown) > 1
+                else None,
+            )
+        if 1 < len(self._shown) <= len(_MARKS):
+            ax.legend()
+        ax.set_xlabel("phase" if fold else _label(self.column or "x", self.x_unit))
+        ax.set_ylabel(_label("y", self.y_unit))
+
+
+def _typical(samples: Samples) -> dict[str, float]:
+    if len(samples) == 0:
+        raise ValueError("there are no samples to plot")
+    return samples[0] if samples.log_likelihood is None else samples.best()
+
+
+def _at_mean(model: LinearGaussianModel, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Nonlinear values, and the posterior mean of the linear parameters given them."""
+    values = model._scalars({k: v for k, v in given.items() if k not in model.names})
+    mean = model.marginalize(**values).posterior.mean
+    return values | dict(zip(model.names, mean, strict=True))
+
+
+def fit(
+    model: LinearGaussianModel,
+    at: Samples | Mapping[str, Any] | None = None,
+    /,
+    *,
+    x: ArrayLike | None = None,
+    level: float = 0.68,
+    dataset: int | str | None = None,
+    component: Component = None,
+    column: Any = None,
+    ax: Any = None,
+) -> Any:
+    """The data, the MAP curve, and a central credible band of probability ``level``.
+
+    ``at`` is a mapping of the nonlinear parameters' values, for the exact band given
+    those, or `Samples`, for the band over all of them and the curve of the best.
+    """
+    from scipy.special import ndtri
+
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, not {level}")
+    view = _View(model, dataset, component, column)
+    values = _at_mean(model, _typical(at) if isinstance(at, Samples) else at or {})
+    grid = view.grid(x)
+    nonlinear = {name: values[name] for name in model.parameters}
+    best = model.predict(view.at(grid), **view.choice, **nonlinear)
+    tails = 0.5 + np.array([-0.5, 0.5]) * level
+    if isinstance(at, Samples):
+        band = np.quantile(
+            model.curves(view.at(grid), at, **view.choice), tails, axis=0
+        )
+    else:
+        band = best.mean + ndtri(tails)[:, None] * best.std
+    ax = _axes(ax)
+    ax.fill_between(
+        grid, *band, color=_CURVE, alpha=0.3, linewidth=0, label=f"{level:.0%} band"
+    )
+    ax.plot(grid, best.mean, color=_CURVE, label="MAP", zorder=3)
+    view.draw_data(ax, values)
+    return ax
+
+
+def curves(
+    model: LinearGaussianModel,
+    samples: Samples,
+    /,
+    *,
+    n: int = 64,
+    x: ArrayLike | None = None,
+    dataset: int | str | None = None,
+    component: Component = None,
+    column: Any = None,
+    rng: Seed = 0,
+    ax: Any = None,
+) -> Any:
+    """The data, and the curves of ``n`` samples picked at random."""
+    view = _View(model, dataset, component, column)
+    values, grid = _at_mean(model, _typical(samples)), view.grid(x)
+    chosen = samples[
+        np.random.default_rng(rng).permutation(len(samples))[: as_count(n, "n")]
+    ]
+    lines = model.curves(view.at(grid), chosen, **view.choice)
+    ax = _axes(ax)
+    ax.plot(
+        grid,
+        lines.T,
+        color=_CURVE,
+        alpha=min(1, 1.5 / len(lines) ** 0.5),
+        linewidth=0.6,
+        zorder=1,
+    )
+    view.draw_data(ax, values)
+    return ax
+
+
+def phase_fold(
+    model: LinearGaussianModel,
+    at: Samples | Mapping[str, Any],
+    /,
+    period: str | float,
+    *,
+    x0: float = 0.0,
+    dataset: int | str | None = None,
+    component: Component = None,
+    column: Any = None,
+    ax: Any = None,
+) -> Any:
+    """The data and the MAP curve against phase, which is zero at ``x0``.
+
+    ``period`` is a number or a parameter's name, and ``at`` is as in `fit`. If the
+    model has parts that do not share the period, pick those that do with ``component``.
+    """
+    view = _View(model, dataset, component, column)
+    values = _at_mean(model, _typical(at) if isinstance(at, Samples) else at)
+    if isinstance(period, str):
+        require_known([period], model.parameters, "parameter")
+        period = values[period]
+    length, zero = (
+        as_number(period, "period", span(view.x_unit)),
+        as_number(x0, "x0", view.x_unit),
+    )
+    if length <= 0:
+        raise ValueError(f"period must be positive, not {length}")
+    phases = np.linspace(0, 1, 500)
+    start = zero + length * np.floor((view.grid(None).mean() - zero) / length)
+    line = model.curves(view.at(start + length * phases), values, **view.choice)[0]
+    ax = _axes(ax)
+    ax.plot(phases, line, color=_CURVE, zorder=3)
+    view.draw_data(ax, values, lambda x: (x - zero) / length % 1)
+    return ax
+
+
+def scan(
+    model: LinearGaussianModel,
+    at: Mapping[str, Any],
+    /,
+    *,
+    log: bool = True,
+    ax: Any = None,
+) -> Any:
+    """The marginal likelihood, or its log, along one parameter.
+
+    ``at`` gives a 1-D array for that parameter, and one value for each of the others.
+    """
+    scanned = [name for name, value in at.items() if np.ndim(value)]
+    if len(scanned) != 1 or np.ndim(at[scanned[0]]) != 1:
+        raise ValueError("scan needs a 1-D array for exactly one parameter")
+    name, unit = scanned[0], model._structure.units.get(scanned[0])
+    values, grid = model.log_marginal_likelihood(**at), as_array(at[name], name, unit)
+    ax = _axes(ax)
+    ax.plot(grid, values if log else np.exp(values), color=_CURVE, linewidth=0.8)
+    if (
+        len(grid) > 2
+        and grid.min() > 0
+        and np.allclose(np.diff(np.log(grid), 2), 0, atol=1e-14)
+    ):
+        ax.set_xscale("log")
+    ax.set_xlabel(_label(name, unit))
+    ax.set_ylabel(_label("ln " * log + f"p(y | {name})"))
+    return ax
+
+
+def corner(
+    samples: Samples,
+    names: Sequence[str] | None = None,
+    /,
+    *,
+    fig: Any = None,
+    **options: Any,
+) -> Any:
+    """A corner plot of the named columns, or of all that vary.
+
+    Angles are cut where they are sparsest, and a log-scale parameter that spans over a
+    decade gets a log axis. Other keywords go to `corner.corner`.
+    """
+    import corner as library
+
+    if len(samples) < 2:
+        raise ValueError(f"a corner plot needs at least 2 samples, not {len(samples)}")
+    names = as_names(
+        names or [name for name in samples.names if np.ptp(samples[name]) > 0]
+    )
+    if len(samples) < len(names):
+        raise ValueError(
+            f"a corner plot of {len(names)} columns needs that many samples"
+        )
+    columns = [unwrapped(samples[name], samples.angles.get(name)) for name in names]
+    logs = [
+        n in samples.log_scaled and samples[n].max() > 10 * samples[n].min()
+        for n in names
+    ]
+    defaults = {
+        "labels": [_label(name, samples.units.get(name)) for name in names],
+        "axes_scale": ["log" if log else "linear" for log in logs],
+        "plot_contours": len(samples) >= 1000,
+        "plot_density": len(samples) >= 1000,
+        "data_kwargs": {"alpha": min(1, 8 / len(samples) ** 0.5)},
+        "quiet": True,
+    }
+    figure = library.corner(np.transpose(columns), fig=fig, **(defaults | options))
+    for ax in figure.axes:  # corner labels every minor tick of a log axis.
+        ax.tick_params(which="minor", labelbottom=False, labelleft=False)
+    return figure

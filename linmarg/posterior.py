@@ -1,0 +1,323 @@
+"""The posterior of the nonlinear parameters, with the linear ones integrated out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._algebra.common import Array
+from ._input.arrays import (
+    Seed,
+    as_array,
+    as_count,
+    as_number,
+    read_masked,
+    require,
+    require_known,
+)
+from ._input.messages import describe, listing
+from ._input.tables import column_names
+from ._runtime.errors import ParameterError
+from .model.linear_gaussian import LinearGaussianModel
+from .results.samples import Samples
+from .sampling.rejection import rejection_sample
+from .target.densities import (
+    Target,
+    as_seed,
+    progress_bar,
+    stream,
+    verdict,
+    warn_if_unreliable,
+)
+from .target.priors import as_marginal, is_distribution
+from .target.space import Space
+
+
+def _optional_count(value: Any, name: str) -> int | None:
+    return None if value is None else as_count(value, name)
+
+
+def _shown(prior: Any) -> str:
+    if not hasattr(prior, "dist"):
+        return repr(prior)
+    arguments = [f"{value:g}" for value in prior.args]
+    arguments += [f"{name}={value:g}" for name, value in prior.kwds.items()]
+    return f"{prior.dist.name}({', '.join(arguments)})"
+
+
+@attrs.frozen(init=False, repr=False, eq=False, slots=False)
+class MarginalPosterior:
+    """p(parameters | y), up to the evidence Z, and the samplers that draw from it.
+
+    Parameters
+    ----------
+    model : LinearGaussianModel
+    priors : mapping
+        For each nonlinear parameter: a continuous scipy distribution (frozen, or of the
+        newer classes), `UniformAngle`, or a number that fixes it.
+
+    Examples
+    --------
+    >>> import linmarg as lm
+    >>> from scipy import stats
+    >>> data = lm.Likelihood([-1.2, 1.3, 3.1, 4.1], [11.2, 16.1, 10.2, 13.5], 0.25)
+    >>> basis = lm.Sinusoid(omega="omega") + lm.Constant()
+    >>> model = lm.LinearGaussianModel(basis, lm.GaussianPrior(std=10), data)
+    >>> target = lm.MarginalPosterior(model, {"omega": stats.loguniform(0.1, 100)})
+    >>> target.rejection_sample(100, rng=0).names
+    ('cos', 'sin', 'offset', 'omega')
+    """
+
+    model: LinearGaussianModel
+    _priors: dict[str, Any]
+    _target: Target
+
+    def __init__(
+        self, model: LinearGaussianModel, priors: Mapping[str, Any] | None = None
+    ) -> None:
+        if not isinstance(model, LinearGaussianModel):
+            raise TypeError(f"model must be a LinearGaussianModel, not {model!r}")
+        if not isinstance(priors, Mapping | None):
+            raise TypeError("priors must be a mapping from names to distributions")
+        priors = dict(priors or {})
+        if linear := [name for name in priors if name in model.names]:
+            raise ParameterError(
+                f"{listing(linear)} is a linear parameter: its prior belongs in the "
+                "model's GaussianPrior"
+            )
+        require_known(priors, model.parameters, "parameter in the priors:")
+        if missing := [name for name in model.parameters if name not in priors]:
+            raise ParameterError(
+                f"there is no prior for {listing(missing)}. Give a distribution, or a "
+                "number to fix it."
+            )
+        free = {k: as_marginal(v, k) for k, v in priors.items() if is_distribution(v)}
+        fixed = {
+            name: as_number(
+                value,
+                f"the prior on {name!r}, if not a scipy distribution,",
+                model._structure.units.get(name),
+            )
+            for name, value in priors.items()
+            if name not in free
+        }
+        target = Target(model, tuple(free), fixed, Space(list(free.values())))
+        vars(self).update(model=model, _priors=priors, _target=target)
+
+    @property
+    def priors(self) -> Mapping[str, Any]:
+        """The priors, as given."""
+        return MappingProxyType(self._priors)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The free parameters, in the order of ``priors`` and of every vector."""
+        return self._target.names
+
+    def _read(self, v: ArrayLike, name: str) -> tuple[Array, tuple[int, ...]]:
+        """Vectors as columns, and the shape of one result for each."""
+        array, size = read_masked(v, name)[0], len(self.parameters)
+        if size == 1 and array.ndim == 0:
+            array = array[None]
+        if array.shape[-1:] != (size,):
+            raise ValueError(
+                f"{name} must have shape (..., {size}), for "
+                f"{listing(self.parameters)}, but has shape {array.shape}"
+            )
+        require(~np.isnan(array), array, name, "must not be NaN")
+        shape = array.shape[:-1]
+        return array.reshape(int(np.prod(shape)), size).T, shape
+
+    def log_prob(self, v: ArrayLike) -> Any:
+        """ln(likelihood × prior) at one vector, or at each row of an array.
+
+        Outside the prior it is -inf, and the model is not called. It can be handed to
+        `emcee.EnsembleSampler`, with ``vectorize=True`` or with a pool.
+        """
+        points, shape = self._read(v, "v")
+        values = self._target.log_prob(points)
+        return values.reshape(shape) if shape else float(values[0])
+
+    def log_likelihood(self, v: ArrayLike) -> Any:
+        """The marginal ln likelihood, likewise -inf outside the prior's range."""
+        points, shape = self._read(v, "v")
+        values = self._target.log_likelihood(points, self._target.space.inside(points))
+        return values.reshape(shape) if shape else float(values[0])
+
+    def prior_transform(self, u: ArrayLike) -> Array:
+        """Map points of the unit cube to the prior, for nested samplers."""
+        shares, shape = self._read(u, "u")
+        require((shares >= 0) & (shares <= 1), shares, "u.T", "must be from 0 to 1")
+        space = self._target.space
+        rows = [p.quantile(row) for p, row in zip(space.priors, shares, strict=True)]
+        points = space.nudge(np.array(rows).reshape(shares.shape))
+        return points.T.reshape(*shape, space.size)
+
+    def rejection_sample(
+        self,
+        n: int,
+        *,
+        max_draws: int | None = None,
+        min_draws: int | None = None,
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> Samples:
+        """Exact, independent samples and ln Z, from prior draws.
+
+        Parameters
+        ----------
+        n : int
+            How many samples to return. If the draws run out first, the result has only
+            those accepted, is marked unreliable, and comes with a `SamplingWarning`.
+        max_draws : int, optional
+            By default 10⁸, or a few minutes' worth for a slow model.
+        min_draws : int, optional
+            Draws to make even if fewer would give n samples, so that a narrow peak can
+            show itself. By default 2²⁰, or fewer for a slow model.
+        rng : int or numpy.random.Generator, optional
+            One seed gives one result, for any number of threads.
+        progress : bool, optional
+            By default a long run shows a bar in a terminal or a notebook.
+        """
+        least = _optional_count(min_draws, "min_draws")
+        most = _optional_count(max_draws, "max_draws")
+        return warn_if_unreliable(
+            rejection_sample(
+                self._target, as_count(n, "n"), least, most, as_seed(rng), progress
+            )
+        )
+
+    def sample(
+        self,
+        n: int,
+        *,
+        rng: Seed = None,
+        max_time: float | None = None,
+        max_evaluations: int | None = None,
+        progress: bool | None = None,
+    ) -> Samples:
+        """n samples, ln Z and the modes, with no tuning and no starting point.
+
+        It uses rejection sampling where that is cheap. Otherwise it carries on from the
+        same prior draws with tempering and importance sampling.
+
+        Parameters
+        ----------
+        n : int
+        rng, progress
+            As in `rejection_sample`.
+        max_time : float, optional
+            Seconds after which to wind up and return what there is.
+        max_evaluations : int, optional
+            The same, in evaluations of the likelihood.
+        """
+        from .sampling.automatic.run import Budget, sample
+
+        n, most = as_count(n, "n"), _optional_count(max_evaluations, "max_evaluations")
+        seconds = None if max_time is None else as_number(max_time, "max_time", "s")
+        if seconds is not None and seconds <= 0:
+            raise ValueError(f"max_time must be positive, not {seconds}")
+        with progress_bar(progress, None, "evaluations") as bar:
+            budget = Budget(most or 2**62, seconds, bar)
+            return warn_if_unreliable(sample(self._target, n, as_seed(rng), budget))
+
+    def _points(self, given: Any, name: str) -> Array:
+        """Points within the prior, from an array, `Samples` or any table."""
+        have = given.names if isinstance(given, Samples) else column_names(given)
+        if have is not None:
+            if missing := [own for own in self.parameters if own not in have]:
+                raise ParameterError(f"{name} has no values for {listing(missing)}")
+            units = self.model._structure.units
+            columns = [
+                as_array(given[k], f"{name}[{k!r}]", units.get(k))
+                for k in self.parameters
+            ]
+            given = np.stack(np.broadcast_arrays(*columns), axis=-1)
+        elif len(self.parameters) == 1 and np.ndim(given) == 1:
+            given = as_array(given, name)[:, None]
+        points, space = self._read(given, name)[0], self._target.space
+        for row, prior in zip(points, space.priors, strict=True):
+            if prior.circular:
+                outside = (row < prior.low) | (row >= prior.high)
+                row[outside] = prior.low + (row[outside] - prior.low) % (2 * np.pi)
+        inside = space.inside(points)
+        if not inside.all():
+            values = dict(zip(self.parameters, points[:, inside.argmin()], strict=True))
+            raise ValueError(f"{name} lies outside the prior{describe(values)}")
+        if points.shape[1] == 0:
+            raise ValueError(f"{name} is empty")
+        return points
+
+    def run_emcee(
+        self,
+        n_steps: int,
+        *,
+        start: Any = None,
+        n_walkers: int | None = None,
+        backend: Any = None,
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> Samples:
+        """Run emcee, discard the burn-in, and thin by the autocorrelation time.
+
+        A chain that is too short, or whose walkers are stranded in separate modes, is
+        marked unreliable. No check can see a mode that no walker has found.
+
+        Parameters
+        ----------
+        n_steps : int
+        start : Samples, mapping or array_like, optional
+            One or more points to start from. By default, the best of many prior draws.
+        n_walkers : int, optional
+            By default 32, or four for each parameter if that is more.
+        backend : emcee.backends.Backend, optional
+            Where emcee stores the chain. If it holds one already, that is resumed for
+            ``n_steps`` more, and the result covers all of it.
+        rng, progress
+            As in `rejection_sample`.
+        """
+        from .sampling.ensemble import run_emcee
+
+        if not self.parameters:
+            raise ValueError("emcee needs a free parameter. Use .sample(n) instead.")
+        points = None if start is None else self._points(start, "start")
+        if points is not None and not (self._target.log_prob(points) > -np.inf).any():
+            raise ValueError("the posterior is zero at start")
+        steps, walkers = (
+            as_count(n_steps, "n_steps"),
+            _optional_count(n_walkers, "n_walkers"),
+        )
+        return warn_if_unreliable(
+            run_emcee(
+                self._target, steps, points, walkers, backend, as_seed(rng), progress
+            )
+        )
+
+    def complete(self, points: Any, *, rng: Seed = None) -> Samples:
+        """Add a draw of the linear parameters to each point of anyone's chain.
+
+        ``points`` is an array of shape (..., parameters) or a table of columns, equally
+        weighted. The chain's convergence is not checked.
+        """
+        seed, found = as_seed(rng), self._points(points, "points")
+        problems = (
+            points.diagnostics.get("problems", [])
+            if isinstance(points, Samples)
+            else []
+        )
+        rest = verdict(problems, {})
+        return warn_if_unreliable(
+            self._target.samples(
+                found, stream(seed, 1), method="complete", seed=seed, **rest
+            )
+        )
+
+    def __repr__(self) -> str:
+        model = repr(self.model).replace("\n", "\n    ")
+        priors = ", ".join(f"{name!r}: {_shown(p)}" for name, p in self._priors.items())
+        return f"MarginalPosterior(\n    {model},\n    {{{priors}}},\n)"

@@ -1,0 +1,1 @@
+"""What a run gives back: samples, their summaries, and their files."""

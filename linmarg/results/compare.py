@@ -1,0 +1,77 @@
+"""Models compared by their evidence."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+from .._algebra.common import Array
+from .._input.arrays import read_only
+from .._input.messages import listing
+from .._runtime.errors import SamplingWarning
+from .samples import Samples
+from .summary import Printed
+
+
+@attrs.frozen(repr=False, eq=False)
+class Comparison(Printed):
+    """Models in order of evidence, best first. Each array has an entry for each."""
+
+    names: tuple[str, ...]
+    log_evidence: Array
+    log_evidence_error: Array
+    #: ln Z less that of the best model.
+    log_bayes_factor: Array
+    log_bayes_factor_error: Array
+    #: The posterior probability of each model, if all were equally likely before.
+    probability: Array
+    #: Whether every run was reliable.
+    reliable: bool
+
+    def _text(self) -> tuple[str, list[list[str]]]:
+        rows = [["model", "ln Z", "ln Bayes factor", "probability"]]
+        rows += [
+            [
+                name,
+                f"{self.log_evidence[i]:.3f} ± {self.log_evidence_error[i]:.3f}",
+                f"{self.log_bayes_factor[i]:.3f} ± "
+                f"{self.log_bayes_factor_error[i]:.3f}",
+                f"{self.probability[i]:.3g}",
+            ]
+            for i, name in enumerate(self.names)
+        ]
+        return "Models by evidence" + ("" if self.reliable else " (NOT RELIABLE)"), rows
+
+
+def compare(results: Mapping[str, Samples]) -> Comparison:
+    """Rank models of the same data by evidence, given a run of each by name.
+
+    The runs should have different seeds, since their errors are added in quadrature.
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise TypeError("compare takes a mapping from the names of models to Samples")
+    for name, samples in results.items():
+        if not isinstance(samples, Samples) or samples.log_evidence is None:
+            raise ValueError(
+                f"{name!r} has no evidence: pass the result of .sample() or "
+                ".rejection_sample()"
+            )
+    names = sorted(results, key=lambda name: -(results[name].log_evidence or 0.0))
+    values = np.array([results[name].log_evidence for name in names], float)
+    errors = np.array([results[name].log_evidence_error for name in names], float)
+    factors = values - values[0]
+    factor_errors = np.hypot(errors, errors[0]) * (np.arange(len(names)) > 0)
+    doubtful = [name for name in names if not results[name].reliable]
+    if doubtful:
+        warnings.warn(
+            f"The evidence of {listing(doubtful)} comes from an unreliable run. Repeat "
+            "it with a larger budget before trusting this comparison.",
+            SamplingWarning,
+            stacklevel=2,
+        )
+    odds = np.exp(factors)
+    arrays = map(read_only, (values, errors, factors, factor_errors, odds / odds.sum()))
+    return Comparison(tuple(names), *arrays, not doubtful)  # type: ignore[call-arg,arg-type]

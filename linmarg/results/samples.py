@@ -1,0 +1,244 @@
+"""Posterior samples, as plain data."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._algebra.common import Array
+from .._input.arrays import as_names, read_masked, read_only
+from .._input.messages import listing
+from .modes import find_modes, is_blend
+from .summary import Mode, Summary, interval
+
+
+def _column(value: ArrayLike, name: str = "a column") -> Array:
+    column = read_masked(value, name)[0]
+    if column.ndim != 1:
+        raise ValueError(f"{name} must be 1-D, but has shape {column.shape}")
+    return read_only(column)
+
+
+def _columns(columns: Mapping[str, ArrayLike]) -> dict[str, Array]:
+    return {
+        name: _column(columns[name], f"column {name!r}") for name in as_names(columns)
+    }
+
+
+def _optional(kind: Any) -> Any:
+    converter = attrs.converters.optional(kind)
+    return attrs.field(default=None, converter=converter, kw_only=True)
+
+
+def _held(kind: Any) -> Any:
+    return attrs.field(factory=kind, converter=kind, kw_only=True)
+
+
+@attrs.frozen(repr=False, eq=False, slots=False)
+class Samples:
+    """Equally weighted samples of all parameters, and what is known of their run.
+
+    ``samples["P"]`` is a read-only column. A slice, a mask or an array of indices picks
+    rows, and an integer gives one sample as a dict. ``Samples(columns)`` makes one from
+    a mapping of arrays, and any of the attributes below may be passed by keyword.
+    """
+
+    _columns: dict[str, Array] = attrs.field(converter=_columns)
+    #: "rejection", "smc+importance", "emcee" or "complete".
+    method: str | None = _optional(str)
+    #: ln Z, or None from a method that does not measure it.
+    log_evidence: float | None = _optional(float)
+    #: The standard error of ln Z.
+    log_evidence_error: float | None = _optional(float)
+    #: How many independent samples these are worth.
+    effective_sample_size: float | None = _optional(float)
+    #: Whether the run vouches for them. If not, ``diagnostics["problems"]`` says why.
+    reliable: bool = attrs.field(default=True, converter=bool, kw_only=True)
+    #: Figures from the run, by name.
+    diagnostics: dict[str, Any] = attrs.field(
+        factory=dict, converter=copy.deepcopy, kw_only=True
+    )
+    #: Passing this as ``rng=`` repeats the run.
+    seed: int | None = _optional(int)
+    #: The marginal ln likelihood of each sample.
+    log_likelihood: Array | None = _optional(_column)
+    #: The ln prior density of each sample's nonlinear parameters.
+    log_prior: Array | None = _optional(_column)
+    #: The rows are this many chains of equal length, one after another.
+    chains: int = attrs.field(default=1, converter=int, kw_only=True)
+    #: The columns that are angles, each with the start of its range.
+    angles: dict[str, float] = _held(dict)
+    #: The columns that are best seen on a log scale.
+    log_scaled: tuple[str, ...] = _held(tuple)
+    #: The unit of each column whose unit is known.
+    units: dict[str, str] = _held(dict)
+    # Each row's mode and each mode's weight, if known better than the rows show.
+    _known_modes: tuple[Array, Array] | None = attrs.field(default=None, init=False)
+
+    def __attrs_post_init__(self) -> None:
+        lengths = {name: len(column) for name, column in self._per_row().items()}
+        if not self._columns or len(set(lengths.values())) > 1:
+            raise ValueError(f"Samples needs columns of one length, not {lengths}")
+        if self.chains < 1 or len(self) % self.chains:
+            raise ValueError(
+                f"{len(self)} rows do not divide into {self.chains} chains"
+            )
+
+    def _per_row(self) -> dict[Any, Array]:
+        extra = {
+            ("log_likelihood",): self.log_likelihood,
+            ("log_prior",): self.log_prior,
+        }
+        return {**self._columns, **{k: v for k, v in extra.items() if v is not None}}
+
+    def _with_modes(self, labels: Array, weights: Array) -> Samples:
+        vars(self)["_known_modes"] = read_only(labels), read_only(weights)
+        return self
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Every column: the linear parameters, the free nonlinear ones, the fixed."""
+        return tuple(self._columns)
+
+    def keys(self) -> tuple[str, ...]:
+        """The names, so that ``dict(samples)`` gives the columns."""
+        return self.names
+
+    def __len__(self) -> int:
+        return len(next(iter(self._columns.values())))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            if key not in self._columns:
+                raise KeyError(f"no column {key!r}. There are: {listing(self.names)}")
+            return self._columns[key]
+        if isinstance(key, int | np.integer):
+            return {name: float(column[key]) for name, column in self._columns.items()}
+        rows = np.arange(len(self))[key]
+        worth = self.effective_sample_size
+        return attrs.evolve(
+            self,
+            columns={name: column[rows] for name, column in self._columns.items()},
+            log_likelihood=None
+            if self.log_likelihood is None
+            else self.log_likelihood[rows],
+            log_prior=None if self.log_prior is None else self.log_prior[rows],
+            effective_sample_size=worth and worth * len(set(rows.tolist())) / len(self),
+            chains=1,
+        )
+
+    def best(self) -> dict[str, float]:
+        """The sample with the largest marginal likelihood."""
+        if self.log_likelihood is None or len(self) == 0:
+            raise ValueError("these samples have no log_likelihood to rank them by")
+        return dict(self[int(self.log_likelihood.argmax())])
+
+    @cached_property
+    def _modes(self) -> tuple[Array, Array]:
+        if self._known_modes is not None:
+            return self._known_modes
+        with np.errstate(all="ignore"):
+            rows = {
+                k: np.log(v) if k in self.log_scaled else v
+                for k, v in self._columns.items()
+            }
+        names = [name for name, row in rows.items() if np.isfinite(row).all()]
+        labels = find_modes(
+            np.array([rows[name] for name in names]).reshape(len(names), len(self)),
+            np.array([name in self.angles for name in names], bool),
+        )
+        return read_only(labels), np.bincount(labels) / max(len(self), 1)
+
+    @property
+    def mode_index(self) -> Array:
+        """For each sample, the index in `modes` of the mode that it lies in."""
+        return self._modes[0]
+
+    def _mode(self, index: int) -> Mode:
+        members = self.mode_index == index
+        found = {
+            name: interval(column[members], self.angles.get(name))
+            for name, column in self._columns.items()
+        }
+        median, low, high = (
+            {k: float(v[i]) for k, v in found.items()} for i in range(3)
+        )
+        blended = any(is_blend(column[members]) for column in self._columns.values())
+        weight = float(self._modes[1][index])
+        return Mode(weight, int(members.sum()), median, low, high, blended)
+
+    @cached_property
+    def modes(self) -> tuple[Mode, ...]:
+        """The separate peaks of the posterior, heaviest first."""
+        return tuple(map(self._mode, range(len(self._modes[1]))))
+
+    def _heading(self) -> str:
+        parts = [
+            f"{len(self):,} samples" + (f" by {self.method}" if self.method else "")
+        ]
+        if self.log_evidence is not None:
+            error = self.log_evidence_error
+            parts.append(f"ln Z = {self.log_evidence:.3f}")
+            parts[-1] += "" if error is None else f" ± {error:.3f}"
+        return ", ".join([*parts, "reliable" if self.reliable else "NOT RELIABLE"])
+
+    def summary(self) -> Summary:
+        """Medians and 68% intervals, for each mode apart, and angles on the circle."""
+        lines = [self._heading(), *self.diagnostics.get("problems", ())]
+        return Summary("\n".join(lines), self.modes)
+
+    def corner(self, names: Sequence[str] | None = None, **options: Any) -> Any:
+        """A corner plot: see `linmarg.plot.corner`."""
+        from .. import plot
+
+        return plot.corner(self, names, **options)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write an HDF5 file, all at once or not at all."""
+        from . import storage
+
+        storage.save(self, path, overwrite)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Samples:
+        """Read a file that `save` wrote."""
+        from . import storage
+
+        return storage.load(path)
+
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` of the columns, with the run's facts in ``.attrs``."""
+        from . import export
+
+        return export.to_pandas(self)
+
+    def to_table(self) -> Any:
+        """An `astropy.table.Table`, with units, and the run's facts in ``.meta``."""
+        from . import export
+
+        return export.to_table(self)
+
+    def to_arviz(self) -> Any:
+        """ArviZ's container, with emcee's walkers as chains.
+
+        That is an InferenceData in ArviZ 0.x, and an xarray DataTree in 1.x.
+        """
+        from . import export
+
+        return export.to_arviz(self)
+
+    def __repr__(self) -> str:
+        return f"Samples(<{self._heading()}>, names=({listing(self.names)}))"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

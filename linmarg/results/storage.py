@@ -1,0 +1,160 @@
+"""`Samples` in HDF5. docs/files.md gives the layout."""
+
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Generator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._algebra.common import Array
+from .._version import __version__
+from .samples import Samples
+
+FORMAT, FORMAT_VERSION = "linmarg.Samples", 1
+
+_FIELDS = (
+    *("method", "log_evidence", "log_evidence_error", "effective_sample_size"),
+    *("reliable", "diagnostics", "seed", "chains", "angles", "log_scaled", "units"),
+)
+_PER_SAMPLE = "log_likelihood", "log_prior", "mode_index"
+
+
+def _plain(value: object) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise TypeError(
+        f"a {type(value).__name__} cannot be saved: use numbers, text, lists and dicts"
+    )
+
+
+def to_json(value: object) -> str:
+    return json.dumps(value, default=_plain)
+
+
+def encode(samples: Samples) -> tuple[str, Array]:
+    """JSON metadata, and one array: the columns, then the other values of each row."""
+    extras = [name for name in _PER_SAMPLE if getattr(samples, name) is not None]
+    metadata = {name: getattr(samples, name) for name in _FIELDS}
+    metadata |= {
+        "names": samples.names,
+        "extras": extras,
+        "mode_weights": samples._modes[1],
+    }
+    rows = [*dict(samples).values(), *(getattr(samples, name) for name in extras)]
+    return to_json(metadata), np.array(rows, "<f8")
+
+
+def decode(text: str, values: Array) -> Samples:
+    metadata = json.loads(text)
+    names, extras = metadata["names"], metadata["extras"]
+    rows = values.reshape(
+        len(names) + len(extras), values.size // (len(names) + len(extras))
+    )
+    others = dict(zip(extras, rows[len(names) :], strict=True))
+    labels = others.pop("mode_index").astype(int)
+    fields = {name: metadata[name] for name in _FIELDS}
+    samples = Samples(dict(zip(names, rows, strict=False)), **fields, **others)
+    return samples._with_modes(labels, np.array(metadata["mode_weights"], float))
+
+
+def checksum(text: str, values: Array) -> str:
+    return hashlib.sha256(text.encode() + values.astype("<f8").tobytes()).hexdigest()
+
+
+def _exists(path: Path) -> FileExistsError:
+    return FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
+
+
+@contextmanager
+def atomically(path: Path, overwrite: bool) -> Generator[Path]:
+    """A temporary name to write to, which then becomes ``path`` in one step."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(
+            f"there is no folder {path.parent} to write {path.name} in"
+        )
+    if path.exists() and not overwrite:
+        raise _exists(path)
+    temporary = path.with_name(f".linmarg-{uuid.uuid4().hex}.partial")
+    try:
+        yield temporary
+        with temporary.open("r+b") as written:
+            os.fsync(written.fileno())
+        if not overwrite:
+            with suppress(OSError):  # Not every file system has hard links.
+                os.link(temporary, path)
+                return
+            if path.exists():
+                raise _exists(path)
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def header(kind: str) -> dict[str, Any]:
+    return {
+        "format": kind,
+        "format_version": FORMAT_VERSION,
+        "linmarg_version": __version__,
+    }
+
+
+@contextmanager
+def writing(path: Path, kind: str, overwrite: bool = False) -> Generator[Any]:
+    import h5py
+
+    with atomically(path, overwrite) as temporary, h5py.File(temporary, "w") as file:
+        file.attrs.update(header(kind))
+        yield file
+
+
+def require_format(found: Any, kind: str, path: Path) -> None:
+    if str(found.get("format")) != kind:
+        raise ValueError(
+            f"{path} is not a {kind} file: linmarg did not write it as one"
+        )
+    if found["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {found['format_version']}, from a newer "
+            f"linmarg ({found.get('linmarg_version')}). This one reads up to "
+            f"{FORMAT_VERSION}: upgrade it."
+        )
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Generator[Any]:
+    import h5py
+
+    with path.open("rb"):  # Let a missing or unreadable file speak for itself.
+        pass
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            require_format(file.attrs, kind, path)
+            yield file
+    except (OSError, KeyError, RuntimeError, TypeError, UnicodeError) as error:
+        raise ValueError(
+            f"{path} is truncated or damaged, or is not an HDF5 file: {error}"
+        ) from error
+
+
+def verified(text: str, values: Array, expected: str) -> Samples:
+    if checksum(text, values) != expected:
+        raise OSError("its contents do not match their checksum")
+    return decode(text, values)
+
+
+def save(samples: Samples, path: str | os.PathLike[str], overwrite: bool) -> None:
+    text, values = encode(samples)
+    with writing(Path(path).expanduser().resolve(), FORMAT, overwrite) as file:
+        file["metadata"], file["values"] = text, values
+        file.attrs["sha256"] = checksum(text, values)
+
+
+def load(path: str | os.PathLike[str]) -> Samples:
+    with reading(Path(path).expanduser(), FORMAT) as file:
+        text = file["metadata"].asstr()[()]
+        return verified(text, file["values"][()], file.attrs["sha256"])

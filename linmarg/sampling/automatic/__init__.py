@@ -1,0 +1,1 @@
+"""The stages of `MarginalPosterior.sample`, a file each."""

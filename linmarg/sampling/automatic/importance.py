@@ -1,0 +1,108 @@
+"""Importance sampling from a fixed mixture with a defensive share of the prior.
+
+The share (Hesterberg 1995, Technometrics 37, 185) bounds every weight, so ln Z and the
+mass of each mode converge to the right values whatever the mixture is.
+"""
+
+from collections.abc import Generator
+from contextlib import closing
+
+import numpy as np
+
+from ..._algebra.common import Array
+from ..._runtime.threads import ordered_map
+from ...target.densities import Target, stream
+from ..rejection import affordable
+from ..weights import pareto_shape
+from .mixture import Mixture
+
+DEFENCE = 0.05
+
+
+def log_weights(
+    mixture: Mixture,
+    coordinates: Array,
+    values: Array,
+    prior: Array,
+    share: float = DEFENCE,
+) -> Array:
+    """ln of likelihood × prior over the proposal, given the logs of the first two."""
+    fitted = np.log1p(-share) + mixture.density(coordinates)[0]
+    return np.asarray(values + prior - np.logaddexp(fitted, np.log(share) + prior))
+
+
+class Importance:
+    """Weighted draws. ``level`` is a guess of ln Z, which only sets the weights' unit.
+
+    The sums run over all draws. To bound memory, a draw with a weight below the floor
+    is held only with a chance in proportion to it, and then with the floor's weight.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        mixture: Mixture,
+        level: float,
+        seed: int,
+        *path: int,
+        share: float = DEFENCE,
+    ) -> None:
+        self._target, self.mixture, self._level = target, mixture, level
+        self._seed, self._path = seed, path
+        self.chunk_size = affordable(target, 0.02, 2**13, 64)
+        self.share = np.floor(share * self.chunk_size) / self.chunk_size
+        self._chunks = self.draws = 0
+        self._sums = np.zeros(2)
+        self._parts: list[Array] = []
+
+    def _chunk(self, number: int) -> tuple[Array, Array]:
+        rng, space = stream(self._seed, *self._path, number), self._target.space
+        count = self.chunk_size
+        defending = round(self.share * count)
+        trial, allowed = self.mixture.draw(rng, count - defending)
+        trial = np.hstack([space.coordinates(space.draw(rng, defending)), trial])
+        allowed = np.append(np.ones(defending, bool), allowed)
+        values, prior = self._target.at_coordinates(trial, allowed)
+        # The prior's share bounds a weight, so the rest need no density.
+        good = np.flatnonzero(values > self._level - 40)
+        trial, values, prior = trial[:, good], values[good], prior[good]
+        ratios = log_weights(self.mixture, trial, values, prior, self.share)
+        weights = np.exp(np.clip(ratios - self._level, -300, 300))
+        held = np.flatnonzero(rng.random(len(weights)) * 0.25 < weights)
+        part = np.vstack([trial[:, held], np.maximum(weights[held], 0.25)])
+        return part, np.array([weights.sum(), (weights * weights).sum()])
+
+    def run(self, until: int) -> Generator[int]:
+        """Carry on to at most that many draws, and yield the size of each chunk."""
+        numbers = range(self._chunks, until // self.chunk_size)
+        with closing(ordered_map(self._chunk, numbers)) as chunks:
+            for part, sums in chunks:
+                self._parts.append(part)
+                self._sums += sums
+                self._chunks += 1
+                self.draws += self.chunk_size
+                yield self.chunk_size
+
+    def held(self) -> tuple[Array, Array]:
+        """Coordinates and weights."""
+        self._parts = [
+            np.hstack([np.zeros((self._target.space.size + 1, 0)), *self._parts])
+        ]
+        return self._parts[0][:-1], self._parts[0][-1]
+
+    @property
+    def effective_size(self) -> float:
+        return float(self._sums[0] ** 2 / self._sums[1]) if self._sums[1] else 0.0
+
+    def evidence(self) -> tuple[float, float]:
+        spread = 1 / self.effective_size - 1 / self.draws
+        mean = self._sums[0] / self.draws
+        return self._level + float(np.log(mean)), float(np.sqrt(max(spread, 0)))
+
+    def tail(self) -> tuple[float, float]:
+        """The Pareto shape of the largest weights, and the very largest's share."""
+        weights = self.held()[1]
+        if len(weights) == 0:
+            return np.inf, 1.0
+        size = int(min(len(weights) / 5, 3 * np.sqrt(self.draws)))
+        return pareto_shape(weights, size), float(weights.max() / self._sums[0])

@@ -1,0 +1,232 @@
+"""Tempered sequential Monte Carlo (Del Moral, Doucet & Jasra 2006, JRSS B 68, 411).
+
+Particles go from the prior to the posterior through likelihood^β × prior. The first
+step starts from a whole prior sweep, so it sees peaks far narrower than the number
+of particles alone could.
+"""
+
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+
+from ..._algebra.common import Array
+from ...target.densities import Target
+from ..rejection import Chunk
+from ..weights import effective_size, normalized, resample
+from .mixture import Mixture
+
+#: The most cycles of moves at one temperature.
+CYCLES = 12
+
+
+class Reservoir:
+    """A prior sweep in bounded memory: its best draws, and a sample of the rest."""
+
+    def __init__(self, size: int, room: int) -> None:
+        self._room = room
+        self._first, self._best = np.zeros((2, size + 1, 0))
+        self._fresh: list[Array] = []
+        self._threshold = -np.inf
+        self.draws = 0
+
+    def add(self, chunk: Chunk) -> None:
+        points, values = chunk.points, chunk.log_likelihood
+        self.draws += len(values)
+        if (wanted := self._room - self._first.shape[1]) > 0:
+            new = np.vstack([points[:, :wanted], values[:wanted]])
+            self._first = np.hstack([self._first, new])
+        better = np.flatnonzero(values > self._threshold)
+        self._fresh.append(np.vstack([points[:, better], values[better]]))
+        if sum(part.shape[1] for part in self._fresh) > self._room:
+            self._compact()
+
+    def _compact(self) -> None:
+        best, self._fresh = np.hstack([self._best, *self._fresh]), []
+        if best.shape[1] > self._room:
+            self._threshold = np.partition(best[-1], -self._room - 1)[-self._room - 1]
+        self._best = best[:, best[-1] > self._threshold]
+
+    def weighted(self) -> tuple[Array, Array, Array]:
+        """Points, their ln likelihood, and the ln of the prior mass each stands for."""
+        self._compact()
+        rest = self._first[:, self._first[-1] <= self._threshold]
+        each = (self.draws - self._best.shape[1]) / max(rest.shape[1], 1)
+        counts = np.append(np.ones(self._best.shape[1]), np.full(rest.shape[1], each))
+        held = np.hstack([self._best, rest])
+        possible = held[-1] > -np.inf
+        return (
+            held[:-1, possible],
+            held[-1, possible],
+            np.log(counts[possible] / self.draws),
+        )
+
+
+@attrs.frozen(eq=False)
+class Particles:
+    """The end of one run. ``beta`` is below one if the budget ran out first."""
+
+    coordinates: Array
+    beta: float
+    log_evidence: float
+    mixture: Mixture
+    evaluations: int
+
+
+def _next_step(log_mass: Array, values: Array, room: float, wanted: float) -> float:
+    """The largest rise in β, up to ``room``, that leaves the wanted effective size."""
+
+    def fits(step: float) -> bool:
+        return effective_size(normalized(log_mass + step * values)[0]) >= wanted
+
+    if fits(room):
+        return room
+    high, low = room, room / 16
+    while not fits(low) and low > 1e-200:
+        high, low = low, low / 16
+    for _ in range(7):
+        middle = float(np.sqrt(low * high))
+        low, high = (middle, high) if fits(middle) else (low, middle)
+    return low
+
+
+def _resample_halves(log_weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Each half from itself, so that no particle has relatives in the other."""
+    halves = np.array_split(np.arange(len(log_weights)), 2)
+    return np.concatenate(
+        [
+            own[resample(normalized(log_weights[own])[0], count // 2, rng)]
+            for own in halves
+        ]
+    )
+
+
+class _Halves:
+    """For each half of the particles, a mixture fitted to the other half.
+
+    A proposal fitted to the particle that it moves, or to its relatives, would bias the
+    move.
+    """
+
+    def __init__(self, coordinates: Array, circular: Array) -> None:
+        self._cut = coordinates.shape[1] // 2
+        halves = np.split(coordinates, [self._cut], axis=1)
+        self._parts = [Mixture.fit(half, circular, 64) for half in reversed(halves)]
+
+    def _pairs(self, array: Array) -> list[tuple[Mixture, Array]]:
+        return list(
+            zip(self._parts, np.split(array, [self._cut], axis=-1), strict=True)
+        )
+
+    def density(self, coordinates: Array) -> tuple[Array, Array]:
+        first, second = (part.density(half) for part, half in self._pairs(coordinates))
+        return np.append(first[0], second[0]), np.append(first[1], second[1])
+
+    def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        first, second = (part.draw(rng, self._cut) for part in self._parts)
+        return np.hstack([first[0], second[0]]), np.append(first[1], second[1])
+
+    def steps(self, labels: Array, rng: np.random.Generator) -> Array:
+        return np.hstack([part.steps(half, rng) for part, half in self._pairs(labels)])
+
+
+class _Population:
+    """Metropolis-Hastings moves that leave likelihood^β × prior as it is."""
+
+    def __init__(
+        self,
+        target: Target,
+        coordinates: Array,
+        values: Array,
+        rng: np.random.Generator,
+    ) -> None:
+        self._target, self._rng = target, rng
+        self.coordinates, self.values = coordinates, values
+        points, slope = target.space.points(coordinates)
+        self.prior = target.space.log_prior(points) + slope
+        self.evaluations = 0
+
+    def take(self, index: Array) -> None:
+        self.coordinates = self.coordinates[:, index]
+        self.values, self.prior = self.values[index], self.prior[index]
+
+    def _try(
+        self, trial: Array, allowed: Array, beta: float, bias: Array | float
+    ) -> Array:
+        values, prior = self._target.at_coordinates(trial, allowed, rough=True)
+        self.evaluations += len(values)
+        with np.errstate(invalid="ignore"):
+            gain = beta * (values - self.values) + (prior - self.prior) + bias
+        taken = gain > -self._rng.standard_exponential(len(gain))
+        np.copyto(self.coordinates, trial, where=taken)
+        np.copyto(self.values, values, where=taken)
+        np.copyto(self.prior, prior, where=taken)
+        return np.asarray(taken)
+
+    def mix(self, mixture: _Halves, beta: float) -> None:
+        """Move until most particles have jumped afresh, or for `CYCLES` cycles."""
+        rng, (size, count) = self._rng, self.coordinates.shape
+        jumped, everyone = np.zeros(count, bool), np.ones(count, bool)
+        widths = self.coordinates.std(axis=1)
+        for cycle in range(CYCLES):
+            # An independent draw, which moves mass between modes.
+            density, labels = mixture.density(self.coordinates)
+            trial, allowed = mixture.draw(rng)
+            there, new_labels = mixture.density(trial)
+            taken = self._try(trial, allowed, beta, density - there)
+            jumped |= taken
+            labels = np.where(taken, new_labels, labels)
+            # A local step. It is symmetric as long as it stays in its component.
+            lengths = 2.0 / np.sqrt(size) * 0.1 ** rng.random(count) ** 2
+            trial = self.coordinates + lengths * mixture.steps(labels, rng)
+            self._try(trial, mixture.density(trial)[1] == labels, beta, 0.0)
+            if cycle % 2 == 0:
+                # One axis at any scale, for a mode that the mixture does not know.
+                axes, trial = rng.integers(size, size=count), self.coordinates.copy()
+                lengths = 2 * widths[axes] * 1e-6 ** rng.random(count) ** 2
+                trial[axes, np.arange(count)] += lengths * rng.standard_normal(count)
+                self._try(trial, everyone, beta, 0.0)
+            if cycle and jumped.mean() > 0.8:
+                break
+
+
+def temper(
+    target: Target,
+    reservoir: Reservoir,
+    count: int,
+    rng: np.random.Generator,
+    spent: Callable[[int], bool],
+) -> Particles | None:
+    """One run of an even ``count`` of particles. ``spent`` hears its evaluations."""
+    space = target.space
+    points, values, log_mass = reservoir.weighted()
+    if len(values) < 2:
+        return None
+    population = _Population(target, space.coordinates(points), values, rng)
+    order = rng.permutation(len(values))
+    population.take(order)
+    log_mass = log_mass[order]
+    beta = log_evidence = 0.0
+    while True:
+        start = effective_size(normalized(log_mass)[0])
+        step = _next_step(
+            log_mass, population.values, 1 - beta, 0.5 * min(count, start)
+        )
+        beta = 1.0 if step == 1 - beta else beta + step
+        log_evidence += normalized(log_mass + step * population.values)[1]
+        population.take(
+            _resample_halves(log_mass + step * population.values, count, rng)
+        )
+        log_mass = np.full(count, -np.log(count))
+        if spent(population.evaluations + 3 * count * CYCLES):
+            break
+        population.mix(_Halves(population.coordinates, space.circular), beta)
+        if beta == 1:
+            break
+    return Particles(
+        population.coordinates,
+        beta,
+        log_evidence,
+        Mixture.fit(population.coordinates, space.circular, 128),
+        population.evaluations,
+    )

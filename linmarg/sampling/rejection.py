@@ -1,0 +1,158 @@
+"""Prior draws in chunks, and the rejection sampler that streams them.
+
+This is the method of The Joker (Price-Whelan et al. 2017, ApJ 837, 20). A draw with
+likelihood L and a uniform u is accepted if L/u exceeds the largest L of the whole
+run. Only the draws with the largest L/u are held, so memory does not grow.
+"""
+
+from collections.abc import Generator
+from contextlib import closing
+from typing import Any
+
+import attrs
+import numpy as np
+
+from .._algebra.common import Array
+from .._runtime.threads import ordered_map
+from ..results.samples import Samples
+from ..target.densities import Target, progress_bar, stream, verdict
+
+#: With fewer accepted draws than this, the largest likelihood is not yet known.
+FEWEST = 32
+
+
+@attrs.frozen(eq=False)
+class Chunk:
+    points: Array
+    log_likelihood: Array
+    peak: float
+    #: The sums of L/peak and of its square.
+    sums: Array
+    #: The draws accepted against this chunk's own peak, and their ln(L/u).
+    hopeful: Array
+    keys: Array
+
+
+def affordable(target: Target, seconds: float, most: int, least: int = 1) -> int:
+    """A power of two of evaluations that takes about that long on one core."""
+    count = 2 ** int(np.log2(max(seconds * 1e9 / target.cost, 1)))
+    return max(least, min(most, count))
+
+
+class Sweep:
+    """The chunks of one seed, in order, and what rejection sampling makes of them."""
+
+    def __init__(self, target: Target, seed: int, room: int) -> None:
+        self._target, self._seed, self._room = target, seed, room
+        self.chunk_size = affordable(target, 0.02, 2**14, 32)
+        self.chunks = self.draws = 0
+        self.peak = -np.inf
+        self._sums = np.zeros(2)
+        self._held = np.zeros((target.space.size + 1, 0))
+
+    def _chunk(self, task: tuple[int, int]) -> Chunk:
+        rng = stream(self._seed, 0, task[0])
+        points = self._target.space.draw(rng, task[1])
+        values = self._target.log_likelihood(points, rough=True)
+        peak = float(values.max())
+        near = np.flatnonzero(values > peak - 40)
+        ratio = np.exp(values[near] - peak)
+        uniform = 1 - rng.random(len(near))
+        passed = np.flatnonzero(uniform <= ratio)
+        keys = values[near[passed]] - np.log(uniform[passed])
+        sums = np.array([ratio.sum(), (ratio * ratio).sum()])
+        return Chunk(points, values, peak, sums, near[passed], keys)
+
+    def run(self, until: int) -> Generator[Chunk]:
+        """Carry on to that many draws in all, and yield each chunk once it is in."""
+        size = self.chunk_size
+        tasks = enumerate(
+            (min(size, until - start) for start in range(self.draws, until, size)),
+            self.chunks,
+        )
+        with closing(ordered_map(self._chunk, tasks)) as chunks:
+            for chunk in chunks:
+                self._add(chunk)
+                yield chunk
+
+    def _add(self, chunk: Chunk) -> None:
+        self.chunks += 1
+        self.draws += len(chunk.log_likelihood)
+        if chunk.peak == -np.inf:
+            return
+        peak, powers = max(self.peak, chunk.peak), np.array([1, 2])
+        self._sums *= np.exp(powers * (self.peak - peak))
+        self._sums += chunk.sums * np.exp(powers * (chunk.peak - peak))
+        self.peak, which = peak, chunk.hopeful
+        new = np.vstack([chunk.points[:, which], chunk.keys])
+        held = np.hstack([self._held, new])
+        held = held[:, held[-1] >= peak]
+        if held.shape[1] > self._room:
+            # Given acceptance, L/u says nothing of the draw: this subset is a fair one.
+            held = held[:, np.argpartition(-held[-1], self._room)[: self._room]]
+        self._held = held
+
+    @property
+    def accepted(self) -> int:
+        """How many draws pass, up to the room for them."""
+        return int(self._held.shape[1])
+
+    @property
+    def rate(self) -> float:
+        return float(self._sums[0] / max(self.draws, 1))
+
+    def evidence(self) -> tuple[float, float]:
+        """ln of the mean likelihood, and its standard error."""
+        if self.peak == -np.inf:
+            return -np.inf, np.inf
+        spread = self._sums[1] / self._sums[0] ** 2 - 1 / self.draws
+        return self.peak + float(np.log(self.rate)), float(np.sqrt(max(spread, 0)))
+
+    def samples(self, count: int, problems: list[str], **diagnostics: Any) -> Samples:
+        rng = stream(self._seed, 1)
+        held = self._held[:, np.argsort(-self._held[-1], kind="stable")]
+        held = held[:, rng.permutation(self.accepted)[:count]]
+        diagnostics |= {"draws": self.draws, "acceptance_rate": self.rate}
+        log_evidence, error = self.evidence()
+        return self._target.samples(
+            held[:-1],
+            rng,
+            method="rejection",
+            log_evidence=log_evidence,
+            log_evidence_error=error,
+            effective_sample_size=held.shape[1],
+            seed=self._seed,
+            **verdict(problems, diagnostics),
+        )
+
+
+def rejection_sample(
+    target: Target,
+    n: int,
+    min_draws: int | None,
+    max_draws: int | None,
+    seed: int,
+    progress: bool | None,
+) -> Samples:
+    least = affordable(target, 0.25, 2**20) if min_draws is None else min_draws
+    most = max_draws or max(least, min(10**8, int(2e11 / target.cost)))
+    needed = max(n, FEWEST)
+    sweep = Sweep(target, seed, needed)
+    with (
+        progress_bar(progress, most, "draws") as bar,
+        closing(sweep.run(most)) as chunks,
+    ):
+        for chunk in chunks:
+            bar.set_postfix(accepted=sweep.accepted, refresh=False)
+            bar.update(len(chunk.log_likelihood))
+            if sweep.accepted >= needed and sweep.draws >= least:
+                break
+    problems = []
+    if sweep.accepted < needed:
+        more = f"about {needed / sweep.rate:.0e} or more" if sweep.rate else "more"
+        problems.append(
+            f"Rejection sampling accepted only {sweep.accepted} of {sweep.draws:,} "
+            f"prior draws, and needs {needed}. Use .sample(n), which carries on from "
+            f"there, or raise max_draws to {more}."
+        )
+    return sweep.samples(n, problems)

@@ -1,0 +1,1 @@
+"""Many objects at once: `run_survey`, its folder and its workers."""

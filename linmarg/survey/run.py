@@ -1,0 +1,246 @@
+"""Many objects at once, on local processes or on anyone's executor."""
+
+from __future__ import annotations
+
+import inspect
+import itertools
+import json
+import os
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable, Generator, Iterable, Mapping
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+from .._algebra.common import Array
+from .._input.arrays import Seed, as_count, require_known
+from .._input.messages import listing
+from .._runtime.errors import SamplingWarning
+from ..posterior import MarginalPosterior
+from ..results.storage import to_json
+from ..target.densities import as_seed, progress_bar
+from .folder import (
+    SETTINGS,
+    Key,
+    Record,
+    Survey,
+    as_key,
+    read_settings,
+    write_settings,
+    write_shard,
+)
+from .workers import Job, Pool, changed_keys, one_thread, run_keys
+
+#: A shard is written sooner than ``shard_size`` says at this many bytes or seconds.
+_SHARD_BYTES, _SHARD_SECONDS = 2**27, 600
+
+
+def _settle_folder(folder: Path, settings: dict[str, Any], rng: Seed) -> dict[str, Any]:
+    """Start a survey in the folder, or check that the one there is this one."""
+    settings = json.loads(to_json(settings))
+    folder.mkdir(parents=True, exist_ok=True)
+    for partial in folder.glob(".linmarg-*.partial"):
+        with suppress(OSError):  # A recent one may belong to a run that is under way.
+            if time.time() - partial.stat().st_mtime > 3600:
+                partial.unlink()
+    if not (folder / SETTINGS).exists():
+        if any(folder.glob("shard-*.h5")):
+            raise ValueError(
+                f"{folder} has shards but no {SETTINGS}: use another folder"
+            )
+        write_settings(folder, settings | {"seed": as_seed(rng)})
+        return read_settings(folder)
+    stored = read_settings(folder)
+    settings["seed"] = stored["seed"] if rng is None else as_seed(rng)
+    if changed := [name for name in settings if settings[name] != stored.get(name)]:
+        differences = "; ".join(
+            f"{k} was {stored.get(k)!r}, not {settings[k]!r}" for k in changed
+        )
+        raise ValueError(
+            f"{folder} was made with other settings ({differences}). Use another "
+            "folder."
+        )
+    return stored
+
+
+def _require_same_build(
+    pool: Pool, survey: Survey, keys: list[Key], folder: Path
+) -> None:
+    """Rebuild a few finished objects. This also shows that the workers can run."""
+    done = [key for key in keys if key in survey]
+    stored = {key: survey[key][:16] for key in done[:: max(1, len(done) // 4)]}
+    if not stored:  # These keys are all new, but build may know the old ones too.
+        stored = {key: survey[key][:16] for key in itertools.islice(survey, 4)}
+    if changed := pool.submit(changed_keys, stored).result():
+        raise ValueError(
+            f"{folder} was made with other settings: build now gives another model, "
+            f"prior or data for {listing(changed)}. Use another folder."
+        )
+
+
+def _results(pool: Pool, keys: list[Key]) -> Generator[list[Record]]:
+    """Records as they finish, with at most two batches a worker in flight."""
+    size = max(1, min(16, len(keys) // (8 * pool.workers)))
+    batches = (keys[start : start + size] for start in range(0, len(keys), size))
+    flying: dict[Future[list[Record]], list[Key]] = {}
+    try:
+        while True:
+            lost: list[Key] = []
+            for batch in itertools.islice(batches, 2 * pool.workers - len(flying)):
+                try:
+                    flying[pool.submit(run_keys, batch)] = batch
+                except BrokenExecutor:
+                    if not pool.is_local:
+                        raise
+                    lost += batch
+            if not flying and not lost:
+                return
+            for future in wait(flying, return_when=FIRST_COMPLETED).done:
+                batch = flying.pop(future)
+                if pool.is_local and isinstance(future.exception(), BrokenExecutor):
+                    lost += batch
+                else:
+                    yield future.result()
+            if lost:
+                lost += [key for batch in flying.values() for key in batch]
+                flying.clear()
+                yield from _one_by_one(pool, lost)
+    finally:
+        for future in flying:
+            future.cancel()
+
+
+def _one_by_one(pool: Pool, keys: list[Key]) -> Generator[list[Record]]:
+    """After a worker has died, find out whether one of its objects is to blame."""
+    pool.restart()
+    for key in keys:
+        for _ in range(2):
+            try:
+                records = pool.submit(run_keys, [key]).result()
+                break
+            except BrokenExecutor:
+                pool.restart()
+        else:
+            records = [
+                Record(key, "WorkerDied: its process crashed or was killed, twice")
+            ]
+        yield records
+
+
+def _store(
+    results: Iterable[list[Record]], folder: Path, shard_size: int, bar: Any
+) -> None:
+    held: list[Record] = []
+    size, since = 0, time.monotonic()
+    try:
+        for records in results:
+            held += records
+            size += sum(record.values.nbytes for record in records)
+            bar.update(len(records))
+            late = time.monotonic() - since > _SHARD_SECONDS
+            if len(held) >= shard_size or size > _SHARD_BYTES or late:
+                write_shard(folder, held)
+                held, size, since = [], 0, time.monotonic()
+    finally:
+        if held:
+            write_shard(folder, held)
+
+
+def run_survey(
+    build: Callable[[Any], MarginalPosterior],
+    keys: Iterable[Any],
+    folder: str | os.PathLike[str],
+    *,
+    n: int = 256,
+    sampler: str = "sample",
+    options: Mapping[str, Any] | None = None,
+    rng: Seed = None,
+    executor: Any = None,
+    workers: int | None = None,
+    shard_size: int = 1000,
+    retry_failed: bool = False,
+    progress: bool | None = None,
+) -> Array:
+    """Sample many objects, and return `Survey.summary` for them.
+
+    An object's result depends only on the seed and its key. One that raises is recorded
+    with its error. Running again does only what is missing, and refuses a folder that
+    was made with other settings. Read results back with ``Survey(folder)[key]``.
+
+    Parameters
+    ----------
+    build : function
+        Takes a key, and returns that object's `MarginalPosterior`.
+    keys : iterable of str or int
+    folder : path
+        Only this process writes to it, so workers need not see it.
+    n : int
+        Samples for each object.
+    sampler : {"sample", "rejection_sample"}
+    options : mapping, optional
+        More arguments for the sampler, such as ``{"max_draws": 2**20}``.
+    rng : int, optional
+        By default the folder's seed, or for a new folder a random one.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        By default, local processes. Each object runs on one thread.
+    workers : int, optional
+        How many local processes to start, or how many workers ``executor`` has.
+    shard_size : int
+        About how many objects go in a file, and so the most that a kill can lose.
+    retry_failed : bool
+        Run the objects that are recorded with an error again.
+    progress : bool, optional
+        By default a long run shows a bar in a terminal or a notebook.
+    """
+    if not callable(build):
+        raise TypeError("build must be a function from a key to a MarginalPosterior")
+    if isinstance(keys, str):
+        raise TypeError("keys must be a collection of keys, not one string")
+    wanted = [as_key(key) for key in keys]
+    if repeated := [key for key, count in Counter(wanted).items() if count > 1]:
+        raise ValueError(f"duplicate keys: {listing(repeated)}")
+    require_known([sampler], ("sample", "rejection_sample"), "sampler")
+    arguments = inspect.signature(getattr(MarginalPosterior, sampler)).parameters
+    allowed = [name for name in arguments if name.startswith(("max_", "min_"))]
+    require_known(options or {}, allowed, f"option of {sampler}:")
+    for name, value in (options or {}).items():
+        if value is not None and name != "max_time":
+            as_count(value, name)
+    shard_size, path = as_count(shard_size, "shard_size"), Path(folder).expanduser()
+    workers = None if workers is None else as_count(workers, "workers")
+    settings = {
+        "sampler": sampler,
+        "n": as_count(n, "n"),
+        "options": dict(options or {}),
+    }
+    job = Job(build, _settle_folder(path, settings, rng))
+
+    survey = Survey(path)
+    missing = [
+        k
+        for k in wanted
+        if k not in survey and (retry_failed or k not in survey.errors)
+    ]
+    with closing(Pool(job, executor, workers)) as pool, one_thread():
+        _require_same_build(pool, survey, wanted, path)
+        with (
+            progress_bar(progress, len(missing), "objects") as bar,
+            closing(_results(pool, missing)) as results,
+        ):
+            _store(results, path, shard_size, bar)
+    table = Survey(path).summary(wanted)
+    if not table["reliable"].all():
+        failed = table["error"][table["error"] != ""]
+        first = f" (the first with {failed[0]})" if len(failed) else ""
+        warnings.warn(
+            f"Of {len(table):,} objects, {len(failed):,} failed{first} and "
+            f"{(~table['reliable']).sum() - len(failed):,} more are unreliable. See "
+            "the table's `error` and `reliable` fields, and each one's diagnostics. "
+            "retry_failed=True runs the failed ones again.",
+            SamplingWarning,
+            stacklevel=2,
+        )
+    return table

@@ -1,0 +1,166 @@
+"""What a survey's workers do, and the pools that they run in."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import os
+import pickle
+import threading
+import time
+import traceback
+from collections.abc import Callable, Generator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from typing import Any
+
+import attrs
+import numpy as np
+
+from .._runtime.threads import get_num_threads, serial
+from ..posterior import MarginalPosterior
+from ..results.samples import Samples
+from ..target.densities import QUIET
+from .folder import Key, Record
+
+
+@attrs.frozen
+class Job:
+    """All that a worker needs besides the keys."""
+
+    build: Callable[[Any], MarginalPosterior]
+    settings: dict[str, Any]
+
+    def target(self, key: Key) -> MarginalPosterior:
+        target = self.build(key)
+        if not isinstance(target, MarginalPosterior):
+            raise TypeError(
+                f"build must return a MarginalPosterior, not {type(target).__name__}"
+            )
+        return target
+
+    def run(self, key: Key) -> Record:
+        settings = self.settings
+        digest = hashlib.sha256(repr((settings["seed"], key)).encode()).digest()
+        try:
+            sampler = getattr(self.target(key), settings["sampler"])
+            seed = int.from_bytes(digest[:8]) >> 1
+            samples = sampler(
+                settings["n"], rng=seed, progress=False, **settings["options"]
+            )
+            return Record.of(key, samples)
+        except Exception as error:
+            return Record(
+                key, f"{type(error).__name__}: {error}\n{traceback.format_exc()}"
+            )
+
+    def matches(self, key: Key, samples: Samples) -> bool:
+        """Whether ``build`` still gives the densities that are stored for an object."""
+        try:
+            target = self.target(key)
+        except Exception:  # Its data may be out of reach by now, which proves nothing.
+            return True
+        if {*target.model.names, *target.model.parameters} != set(samples.names):
+            return False
+        points = np.array([samples[name] for name in target.parameters])
+        points = points.reshape(len(target.parameters), len(samples))
+        prior = target._target.space.log_prior(points)
+        found = [prior, target._target.log_likelihood(points, prior > -np.inf)]
+        stored = np.array([samples.log_prior, samples.log_likelihood])
+        return bool(np.allclose(found, stored, 1e-8, 1e-5))
+
+
+_installed = b""
+
+
+def _install(payload: bytes, parent: int) -> None:
+    """Start a local worker, which ends itself if its parent is killed."""
+    global _installed
+    _installed = payload
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
+
+
+@functools.lru_cache(1)
+def _job(payload: bytes) -> Job:
+    job: Job = pickle.loads(payload)
+    return job
+
+
+@contextmanager
+def one_thread() -> Generator[None]:
+    from threadpoolctl import threadpool_limits
+
+    token = QUIET.set(True)
+    try:
+        with serial(), threadpool_limits(1):
+            yield
+    finally:
+        QUIET.reset(token)
+
+
+def run_keys(payload: bytes | None, keys: list[Key]) -> list[Record]:
+    with one_thread():
+        job = _job(payload or _installed)
+        return [job.run(key) for key in keys]
+
+
+def changed_keys(payload: bytes | None, stored: dict[Key, Samples]) -> list[Key]:
+    with one_thread():
+        job = _job(payload or _installed)
+        return [key for key, samples in stored.items() if not job.matches(key, samples)]
+
+
+class Pool:
+    """An executor, and the cheapest way to get the job to its workers."""
+
+    def __init__(self, job: Job, executor: Any, workers: int | None) -> None:
+        import cloudpickle
+
+        self._pickled = self._payload = cloudpickle.dumps(job)
+        self.is_local = executor is None
+        self._executor = executor
+        if self.is_local:
+            self.workers = workers or get_num_threads()
+            self.restart()
+        elif hasattr(executor, "get_executor"):  # A Dask client keeps the job for us.
+            self.workers = workers or max(1, sum(executor.nthreads().values()))
+            self._payload = executor.submit(bytes, self._pickled, pure=False)
+            self._executor = executor.get_executor(pure=False)
+        elif hasattr(executor, "submit"):
+            own = getattr(executor, "num_workers", None) or getattr(
+                executor, "_max_workers", None
+            )
+            self.workers = workers or own or 32
+        else:
+            raise TypeError(
+                "executor must be a concurrent.futures.Executor or a Dask Client, not "
+                f"{type(executor).__name__}"
+            )
+
+    def restart(self) -> None:
+        from loky import ProcessPoolExecutor
+
+        self.close()
+        libraries = "OMP", "OPENBLAS", "MKL", "LINMARG"
+        self._payload = None
+        self._executor = ProcessPoolExecutor(
+            self.workers,
+            initializer=_install,
+            initargs=(self._pickled, os.getpid()),
+            env={f"{name}_NUM_THREADS": "1" for name in libraries},
+        )
+
+    def submit(self, function: Callable[..., Any], argument: Any) -> Future[Any]:
+        future: Future[Any] = self._executor.submit(function, self._payload, argument)
+        return future
+
+    def close(self) -> None:
+        if self.is_local and self._executor is not None:
+            self._executor.shutdown(kill_workers=True)

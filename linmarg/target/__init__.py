@@ -1,0 +1,1 @@
+"""What samplers work on: the priors of the nonlinear parameters, and the densities."""

@@ -1,0 +1,181 @@
+"""Priors on single nonlinear parameters, behind one small interface.
+
+The commonest scipy families are evaluated here directly, because a frozen scipy
+distribution takes longer for one call than the batch path for a thousand samples.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from typing import Any
+
+import attrs
+import numpy as np
+
+from .._algebra.common import LOG_2PI, Array
+from .._input.arrays import as_number
+
+TURN = 2 * math.pi
+
+
+def _as_angle(value: Any) -> float:
+    return as_number(value, "low", "rad")
+
+
+@attrs.frozen
+class UniformAngle:
+    """A uniform prior on ``[low, low + 2π)``, which samplers treat as a circle."""
+
+    low: float = attrs.field(default=0.0, converter=_as_angle)
+
+
+class Marginal:
+    """Any continuous scipy distribution, frozen or of the newer classes."""
+
+    circular = False
+
+    def __init__(self, distribution: Any) -> None:
+        self._distribution = distribution
+        self.low, self.high = map(float, distribution.support())
+        self.log_scale = False
+        if 0 < 10 * self.low < self.high < np.inf:
+            median = self.quantile(np.array(0.5))
+            self.log_scale = bool(median < (self.low * self.high**3) ** 0.25)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        if hasattr(self._distribution, "rvs"):
+            return np.asarray(self._distribution.rvs(size=count, random_state=rng))
+        return np.asarray(self._distribution.sample(count, rng=rng))
+
+    def quantile(self, share: Array) -> Array:
+        method = getattr(self._distribution, "ppf", None) or self._distribution.icdf
+        return np.asarray(method(share))
+
+    def log_density(self, x: Array) -> Array | float:
+        """Valid between `low` and `high`."""
+        return np.asarray(self._distribution.logpdf(x))
+
+
+class _Uniform(Marginal):
+    def __init__(self, loc: float = 0.0, scale: float = 1.0) -> None:
+        self.low, self.high, self.log_scale = loc, loc + scale, False
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        return self.quantile(rng.random(count))
+
+    def quantile(self, share: Array) -> Array:
+        return np.asarray(self.low + (self.high - self.low) * share)
+
+    def log_density(self, x: Array) -> Array | float:
+        return -math.log(self.high - self.low)
+
+
+class _Angle(_Uniform):
+    circular = True
+
+
+class _LogUniform(_Uniform):
+    def __init__(self, a: float, b: float) -> None:
+        self.low, self.high, self.log_scale = a, b, True
+        self._width = math.log(b) - math.log(a)
+
+    def quantile(self, share: Array) -> Array:
+        x = np.exp(math.log(self.low) + self._width * share)
+        return np.asarray(np.clip(x, self.low, self.high))
+
+    def log_density(self, x: Array) -> Array | float:
+        return np.asarray(-np.log(x) - math.log(self._width))
+
+
+class _Normal(Marginal):
+    def __init__(self, distribution: Any, loc: float = 0.0, scale: float = 1.0) -> None:
+        super().__init__(distribution)
+        self._loc, self._scale = loc, scale
+
+    def log_density(self, x: Array) -> Array | float:
+        squares = ((x - self._loc) / self._scale) ** 2
+        return -0.5 * (squares + LOG_2PI) - math.log(self._scale)
+
+
+class _Beta(Marginal):
+    def __init__(self, distribution: Any, a: float, b: float) -> None:
+        self._distribution, self._a, self._b = distribution, a, b
+        self.low, self.high, self.log_scale = 0.0, 1.0, False
+
+    def log_density(self, x: Array) -> Array | float:
+        from scipy.special import xlog1py, xlogy
+
+        a, b = self._a, self._b
+        norm = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
+        return np.asarray(norm + xlogy(a - 1, x) + xlog1py(b - 1, -x))
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Algorithm BA of Cheng (1978, CACM 21, 317), which is exact and vectorizes."""
+        a, b = self._a, self._b
+        if not 0.5 <= min(a, b) <= max(a, b) <= 1e4:
+            return rng.beta(a, b, count)
+        power = (
+            min(a, b)
+            if min(a, b) <= 1
+            else math.sqrt((2 * a * b - a - b) / (a + b - 2))
+        )
+        shift = (a + b) * math.log(a + b) - math.log(4)
+        parts, needed = [np.zeros(0)], count
+        while needed > 0:
+            u, test = rng.random((2, needed + needed // 3 + 64))
+            with np.errstate(divide="ignore", invalid="ignore"):
+                v = np.log(u / (1 - u)) / power
+                w = a * np.exp(v)
+                total = b + w
+                bound = shift + (a + power) * v - (a + b) * np.log(total)
+                parts.append(np.compress(np.log(u * u * test) < bound, w / total))
+            needed -= len(parts[-1])
+        return np.concatenate(parts)[:count]
+
+
+def _fast(prior: Any) -> Marginal | None:
+    stats = sys.modules.get("scipy.stats")
+    family = getattr(prior, "dist", None)
+    if stats is None or family is None:
+        return None
+    order = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = dict(zip(order, prior.args, strict=False)) | prior.kwds
+    own = {name: float(value) for name, value in given.items()}
+    if type(family) is type(stats.uniform):
+        return _Uniform(**own)
+    if type(family) is type(stats.norm):
+        return _Normal(prior, **own)
+    if own.pop("loc", 0) != 0 or own.pop("scale", 1) != 1:
+        return None
+    if type(family) is type(stats.loguniform):
+        return _LogUniform(**own)
+    return _Beta(prior, **own) if type(family) is type(stats.beta) else None
+
+
+def is_distribution(prior: Any) -> bool:
+    return isinstance(prior, UniformAngle) or hasattr(prior, "support")
+
+
+def as_marginal(prior: Any, name: str) -> Marginal:
+    if isinstance(prior, UniformAngle):
+        return _Angle(prior.low, TURN)
+    what = f"the prior on {name!r}"
+    arguments = [*getattr(prior, "args", ()), *getattr(prior, "kwds", {}).values()]
+    if any(hasattr(argument, "unit") for argument in arguments):
+        raise TypeError(
+            f"{what} has units. Give it plain numbers in the model's units."
+        )
+    discrete = any("Discrete" in kind.__name__ for kind in type(prior).__mro__)
+    if discrete or not hasattr(prior, "logpdf"):
+        raise TypeError(f"{what} must be a continuous distribution, not {prior!r}")
+    try:
+        low, high = prior.support()
+    except TypeError:
+        raise TypeError(f"{what} needs its arguments: call it, to freeze it") from None
+    if np.ndim(low) or not low < high:
+        raise ValueError(
+            f"{what} has the support ({low}, {high}). Its arguments must be valid, and "
+            "one number each."
+        )
+    return _fast(prior) or Marginal(prior)

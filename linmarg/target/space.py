@@ -1,0 +1,97 @@
+"""The space of the free parameters, and the coordinates in which samplers move.
+
+Points are the columns of (parameters, samples) arrays. A coordinate has no bounds:
+it is the logit of a bounded parameter (of its log, on a log scale), the log of a
+half-bounded one, or an angle.
+"""
+
+import numpy as np
+
+from .._algebra.common import Array
+from .priors import TURN, Marginal
+
+
+def wrap(angle: Array) -> Array:
+    """Differences of angles, brought into [-π, π]."""
+    return np.asarray(angle - TURN * np.rint(angle / TURN))
+
+
+def _range(prior: Marginal) -> tuple[float, float]:
+    ends = (
+        np.log([prior.low, prior.high]) if prior.log_scale else (prior.low, prior.high)
+    )
+    return float(ends[0]), float(ends[1])
+
+
+def _to_coordinate(prior: Marginal, x: Array) -> Array:
+    low, high = _range(prior)
+    x = np.log(x) if prior.log_scale else x
+    if prior.circular or (np.isinf(low) and np.isinf(high)):
+        return x
+    above = 0 if np.isinf(low) else np.log(np.maximum(x - low, 1e-300))
+    below = 0 if np.isinf(high) else np.log(np.maximum(high - x, 1e-300))
+    return np.asarray(above - below)
+
+
+def _from_coordinate(prior: Marginal, z: Array) -> tuple[Array, Array | float]:
+    """The parameter, and ln dx/dz."""
+    low, high = _range(prior)
+    if prior.circular:
+        return np.clip(z - TURN * np.floor((z - low) / TURN), low, high), 0.0
+    if np.isinf(high):
+        return (z, 0.0) if np.isinf(low) else (low + np.exp(z), z)
+    if np.isinf(low):
+        return high - np.exp(-z), -z
+    size = np.abs(z)
+    small = np.exp(-size)
+    near = (high - low) * small / (1 + small)
+    x = np.where(z < 0, low + near, high - near)
+    slope = np.log(high - low) - size - 2 * np.log(1 + small)
+    return (np.exp(x), slope + x) if prior.log_scale else (x, slope)
+
+
+class Space:
+    def __init__(self, priors: list[Marginal]) -> None:
+        self.priors = priors
+        self.size = len(priors)
+        self.circular = np.array([prior.circular for prior in priors], bool)
+        self._low = np.array([prior.low for prior in priors])[:, None]
+        self._high = np.array([prior.high for prior in priors])[:, None]
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        points = np.empty((self.size, count))
+        for row, prior in zip(points, self.priors, strict=True):
+            row[:] = prior.draw(rng, count)
+        return self.nudge(points)
+
+    def nudge(self, points: Array) -> Array:
+        """Move points that rounding put on a bound to just inside it, in place."""
+        inner = np.nextafter(self._low, np.inf), np.nextafter(self._high, -np.inf)
+        return np.asarray(np.clip(points, *inner, out=points))
+
+    def inside(self, points: Array) -> Array:
+        within = (points >= self._low) & (points <= self._high) & np.isfinite(points)
+        return np.asarray(within.all(axis=0))
+
+    def log_prior(self, points: Array) -> Array:
+        total = np.zeros(points.shape[1])
+        with np.errstate(all="ignore"):
+            for row, prior in zip(points, self.priors, strict=True):
+                total += prior.log_density(row)
+        # A pole of the density, on a bound, holds no probability.
+        return np.where(self.inside(points) & (total < np.inf), total, -np.inf)
+
+    def coordinates(self, points: Array) -> Array:
+        rows = [_to_coordinate(*pair) for pair in zip(self.priors, points, strict=True)]
+        return np.array(rows).reshape(points.shape)
+
+    def points(self, coordinates: Array) -> tuple[Array, Array]:
+        """The parameters, and the log of the Jacobian: -inf beyond their precision."""
+        points, slope = np.empty(coordinates.shape), np.zeros(coordinates.shape[1])
+        with np.errstate(over="ignore"):
+            for i, prior in enumerate(self.priors):
+                points[i], own = _from_coordinate(prior, coordinates[i])
+                slope += own
+        beyond = ((points <= self._low) | (points >= self._high))[~self.circular]
+        slope[beyond.any(axis=0)] = -np.inf
+        return self.nudge(points), slope
