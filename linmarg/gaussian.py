@@ -17,7 +17,6 @@ from ._algebra.problem import Block, Data, Prior
 from ._input.arrays import (
     Seed,
     as_array,
-    as_count,
     as_factor,
     as_names,
     read_only,
@@ -25,6 +24,7 @@ from ._input.arrays import (
     require_known,
 )
 from ._input.messages import call_repr, listing
+from ._runtime.counts import as_count
 
 
 class Canonical(NamedTuple):

@@ -4,31 +4,29 @@ from __future__ import annotations
 
 import copy
 import sys
-from functools import cached_property
 from typing import Any
 
 import attrs
 import numpy as np
 
 from ._algebra.common import Array
-from ._algebra.covariance import NotPositiveError, Whitener
-from ._algebra.structured import scaled
-from ._input.arrays import not_positive, read_masked, read_only, require, unique
+from ._input.arrays import read_masked, read_only, require, unique
 from ._input.functions import (
     Function,
     Setting,
-    Values,
     as_setting,
     parameters_of,
-    require_at,
     snapshot,
-    value_of,
 )
-from ._input.messages import call_repr, describe
-from ._input.tables import X, convert_x, length, read_x, require_finite, take
+from ._input.messages import call_repr
+from ._input.tables import convert_x, length, read_x, require_finite
 from ._input.units import Unit, combine, convert, span, split_unit
 from .bases import Basis
-from .noise import DenseNoise, DiagonalNoise, Noise, factor_noise, is_built_in
+from .noise import DenseNoise, DiagonalNoise, Noise
+from .noise.base import is_built_in, unmeasured_rows
+from .noise.bound import BoundNoise, checked_level
+
+__all__ = ["Likelihood"]
 
 
 def _read_errors(value: Any, name: str, unit: Unit, masked_y: Array) -> Array:
@@ -68,15 +66,8 @@ def _noise_setting(value: Any, name: str, unit: Unit) -> Setting | None:
         return None
     setting = as_setting(value, name, unit)
     if isinstance(setting, float):
-        noise_value(setting, name, {})
+        checked_level(setting, name, {})
     return setting
-
-
-def noise_value(setting: Setting, name: str, values: Values) -> Any:
-    value = value_of(setting, values)
-    good = (value >= 0) & (value < np.inf)
-    require_at(good, value, name, "finite and not negative", values)
-    return value
 
 
 @attrs.frozen(init=False, repr=False, eq=False, slots=False)
@@ -125,6 +116,7 @@ class Likelihood:
     x_unit: Any
     #: The unit of y, or None.
     y_unit: Any
+    _bound_noise: BoundNoise
 
     def __init__(
         self,
@@ -165,7 +157,7 @@ class Likelihood:
             masked = masked | read_masked(x, "x", x_unit)[1]
         kind, value = next(iter(given.items()), ("sigma", 0.0))
         noise = _read_noise(kind, value, unit, masked)
-        unmeasured = noise._missing() if is_built_in(noise) else np.False_  # type: ignore[attr-defined]
+        unmeasured = unmeasured_rows(noise)
         if unmeasured.shape not in ((), data.shape):
             raise ValueError(
                 f"unequal lengths: y has length {len(data)}, but {kind} has size "
@@ -194,137 +186,19 @@ class Likelihood:
             x_unit=x_unit,
             y_unit=unit,
         )
-        if jitter is not None and not noise.parameters:
-            self._factor(1.0, 0.0, {})  # A jitter must not hide a negative eigenvalue.
-        if not self._factor_varies:
-            self._fixed_factor  # noqa: B018
+        self._bind_noise()
 
-    @cached_property
+    def _bind_noise(self) -> None:
+        bound = BoundNoise(self.noise, self.x, ~self.missing, self.scale, self.jitter)
+        vars(self)["_bound_noise"] = bound
+
+    @property
     def parameters(self) -> tuple[str, ...]:
         """The nonlinear parameters of its noise, mean and own basis."""
-        own = () if self.basis is None else self.basis.parameters
-        noise = parameters_of(self.jitter, self.scale, *self.noise.parameters)
-        return unique(own + parameters_of(self.mean) + noise)
-
-    @cached_property
-    def _kept_x(self) -> X:
-        return take(self.x, ~self.missing)
-
-    @cached_property
-    def _target(self) -> Array:
-        """The kept y, less a mean that no parameter changes."""
-        y = self.y[~self.missing] if self.missing.any() else self.y
-        if self.mean is None or parameters_of(self.mean):
-            return y
-        return np.asarray(y - self._mean_at({}))
-
-    def _mean_at(self, values: Values, x: X = None) -> Any:
-        """The mean at x, or at the kept rows."""
-        if isinstance(self.mean, np.ndarray):
-            if x is not None:
-                raise ValueError(
-                    "the likelihood's mean is an array, which has no value at a new x. "
-                    "Pass it as a function of x, or ask for a component."
-                )
-            return self.mean[~self.missing]
-        if not isinstance(self.mean, Function):
-            return 0.0 if self.mean is None else value_of(self.mean, values)
-        x = self._kept_x if x is None else x
-        mean = self.mean(values, length(x), x)
-        require_at(np.isfinite(mean), mean, "the mean", "finite, and not NaN", values)
-        return mean
-
-    @cached_property
-    def _independent(self) -> bool:
-        return isinstance(self.noise, DiagonalNoise) and is_built_in(self.noise)
-
-    @cached_property
-    def _factor_varies(self) -> bool:
-        """Whether parameters change the noise by more than an overall scale."""
-        jitter = parameters_of(self.jitter) or (
-            self.jitter and parameters_of(self.scale)
+        of_basis = () if self.basis is None else self.basis.parameters
+        return unique(
+            of_basis + parameters_of(self.mean) + self._bound_noise.parameters
         )
-        return bool(jitter or self.noise.parameters)
-
-    def _noise_value(self, name: str, values: Values) -> Any:
-        setting = getattr(self, name)
-        if setting is None:
-            return float(name == "scale")
-        return noise_value(setting, name, values)
-
-    def _factor(self, scale: float, jitter: float, values: Values) -> Whitener:
-        try:
-            return factor_noise(
-                self.noise, self.x, ~self.missing, scale, jitter, values
-            )
-        except NotPositiveError:
-            raise not_positive(f"the noise cov{describe(values)}") from None
-
-    def _factor_at(self, values: Values, varying_scale: bool = True) -> Whitener:
-        scale, jitter = (
-            np.asarray(self._noise_value(name, values)).item()
-            if varying_scale or not parameters_of(getattr(self, name))
-            else 1.0
-            for name in ("scale", "jitter")
-        )
-        return self._factor(scale, jitter, values)
-
-    @cached_property
-    def _fixed_factor(self) -> Whitener:
-        """The noise, without a scale that varies. It is factored only this once."""
-        return self._factor_at({}, varying_scale=False)
-
-    def _noise_at(self, values: Values) -> Whitener:
-        if self._factor_varies:
-            return self._factor_at(values)
-        if not parameters_of(self.scale):
-            return self._fixed_factor
-        scale = np.asarray(self._noise_value("scale", values)).item()
-        return scaled(self._fixed_factor, scale)
-
-    def _converted(self, x_unit: Unit, y_unit: Unit) -> Likelihood:
-        """The same data in the units of another data set."""
-        if str(x_unit) == str(self.x_unit) and str(y_unit) == str(self.y_unit):
-            return self
-        factor = float(convert(1.0, span(self.y_unit), span(y_unit), "y"))
-        noise = self.noise
-        opaque = any(isinstance(s, Function) for s in (self.mean, self.jitter))
-        if self._independent:
-            noise = DiagonalNoise(factor * noise.sigma)  # type: ignore[attr-defined]
-        elif type(noise) is DenseNoise:
-            noise = DenseNoise(factor**2 * noise.cov)
-        else:
-            opaque = True
-        if opaque:
-            raise ValueError(
-                f"one data set is in {self.x_unit} and {self.y_unit}, and an earlier "
-                f"one in {x_unit} and {y_unit}. Its noise model or functions cannot "
-                "be converted: give both in the same units."
-            )
-        mean = self.mean
-        if isinstance(mean, float | np.ndarray):
-            mean = convert(mean, self.y_unit, y_unit, "mean")
-        other = copy.copy(self)
-        vars(other).clear()
-        vars(other).update(
-            attrs.asdict(self, recurse=False),
-            x=convert_x(self.x, self.x_unit, x_unit),
-            y=read_only(convert(self.y, self.y_unit, y_unit, "y")),
-            noise=noise,
-            jitter=factor * self.jitter
-            if isinstance(self.jitter, float)
-            else self.jitter,
-            mean=_read_mean(mean, None, self.missing),
-            x_unit=x_unit,
-            y_unit=y_unit,
-        )
-        return other
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(vars(self))
-        if not is_built_in(self.noise):
-            state.pop("_fixed_factor", None)  # It holds a closure.
-        return state
 
     def __repr__(self) -> str:
         count = f"<{len(self.y):,} points"
@@ -332,6 +206,46 @@ class Likelihood:
         names = "noise", "jitter", "scale", "mean", "basis", "name"
         rest = call_repr("", **{name: getattr(self, name) for name in names})
         return f"Likelihood({count}, {rest[1:]}"
+
+
+def noise_of(data: Likelihood) -> BoundNoise:
+    return data._bound_noise
+
+
+def converted(data: Likelihood, x_unit: Unit, y_unit: Unit) -> Likelihood:
+    """The same data in the units of another data set."""
+    if str(x_unit) == str(data.x_unit) and str(y_unit) == str(data.y_unit):
+        return data
+    factor = float(convert(1.0, span(data.y_unit), span(y_unit), "y"))
+    noise = data.noise
+    opaque = any(isinstance(s, Function) for s in (data.mean, data.jitter))
+    if data._bound_noise.is_independent:
+        noise = DiagonalNoise(factor * noise.sigma)  # type: ignore[attr-defined]
+    elif type(noise) is DenseNoise:
+        noise = DenseNoise(factor**2 * noise.cov)
+    else:
+        opaque = True
+    if opaque:
+        raise ValueError(
+            f"one data set is in {data.x_unit} and {data.y_unit}, and an earlier "
+            f"one in {x_unit} and {y_unit}. Its noise model or functions cannot "
+            "be converted: give both in the same units."
+        )
+    mean = data.mean
+    if isinstance(mean, float | np.ndarray):
+        mean = convert(mean, data.y_unit, y_unit, "mean")
+    other = copy.copy(data)
+    vars(other).update(
+        x=convert_x(data.x, data.x_unit, x_unit),
+        y=read_only(convert(data.y, data.y_unit, y_unit, "y")),
+        noise=noise,
+        jitter=factor * data.jitter if isinstance(data.jitter, float) else data.jitter,
+        mean=_read_mean(mean, None, data.missing),
+        x_unit=x_unit,
+        y_unit=y_unit,
+    )
+    other._bind_noise()
+    return other
 
 
 def _read_mean(mean: Any, unit: Unit, missing: Array) -> Any:

@@ -16,9 +16,9 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._algebra import double_double as pairs
+from ._algebra import double_double
 from ._algebra.common import Array
-from ._algebra.kepler import eccentric_anomaly
+from ._algebra.kepler import sine_and_versine
 from ._input.arrays import as_array, as_names, as_number, read_masked, require
 from ._input.units import convert, has_unit
 from .prior import GaussianPrior
@@ -54,9 +54,9 @@ def solve_kepler(mean_anomaly: ArrayLike, eccentricity: ArrayLike) -> Any:
     """
     mean = as_array(mean_anomaly, "mean_anomaly", "rad")
     e = _eccentricity(as_array(eccentricity, "eccentricity"))
-    near = pairs.fraction(pairs.times(mean, pairs.PER_RADIAN))
+    near = double_double.angle_of(double_double.times(mean, double_double.PER_RADIAN))
     near = np.where(np.abs(mean) <= np.pi, mean, near)
-    return (mean + e * np.sin(eccentric_anomaly(near, e)))[()]
+    return (mean + e * sine_and_versine(near, e)[0])[()]
 
 
 class JokerPriors(NamedTuple):
@@ -116,7 +116,7 @@ def joker_priors(
     def width(**values: Array) -> Array:
         P, e = values[names[0]], values[names[1]]
         std = sigma_K0 * np.cbrt(P0 / P) / np.sqrt(1 - e * e)
-        return np.asarray(np.minimum(std, max_K))
+        return np.minimum(std, max_K)
 
     keyword = inspect.Parameter.KEYWORD_ONLY
     width.__signature__ = inspect.Signature(  # type: ignore[attr-defined]

@@ -14,7 +14,6 @@ from ._algebra.common import Array
 from ._input.arrays import (
     Seed,
     as_array,
-    as_count,
     as_number,
     read_masked,
     require,
@@ -22,8 +21,9 @@ from ._input.arrays import (
 )
 from ._input.messages import describe, listing
 from ._input.tables import column_names
+from ._runtime.counts import as_count
 from ._runtime.errors import ParameterError
-from .model.linear_gaussian import LinearGaussianModel
+from .model.linear_gaussian import LinearGaussianModel, structure_of
 from .results.samples import Samples
 from .sampling.rejection import rejection_sample
 from .target.densities import (
@@ -101,7 +101,7 @@ class MarginalPosterior:
             name: as_number(
                 value,
                 f"the prior on {name!r}, if not a scipy distribution,",
-                model._structure.units.get(name),
+                structure_of(model).units.get(name),
             )
             for name, value in priors.items()
             if name not in free
@@ -188,7 +188,12 @@ class MarginalPosterior:
         most = _optional_count(max_draws, "max_draws")
         return warn_if_unreliable(
             rejection_sample(
-                self._target, as_count(n, "n"), least, most, as_seed(rng), progress
+                self._target.for_one_run(),
+                as_count(n, "n"),
+                least,
+                most,
+                as_seed(rng),
+                progress,
             )
         )
 
@@ -224,7 +229,9 @@ class MarginalPosterior:
             raise ValueError(f"max_time must be positive, not {seconds}")
         with progress_bar(progress, None, "evaluations") as bar:
             budget = Budget(most or 2**62, seconds, bar)
-            return warn_if_unreliable(sample(self._target, n, as_seed(rng), budget))
+            return warn_if_unreliable(
+                sample(self._target.for_one_run(), n, as_seed(rng), budget)
+            )
 
     def _points(self, given: Any, name: str) -> Array:
         """Points within the prior, from an array, `Samples` or any table."""
@@ -232,7 +239,7 @@ class MarginalPosterior:
         if have is not None:
             if missing := [own for own in self.parameters if own not in have]:
                 raise ParameterError(f"{name} has no values for {listing(missing)}")
-            units = self.model._structure.units
+            units = structure_of(self.model).units
             columns = [
                 as_array(given[k], f"{name}[{k!r}]", units.get(k))
                 for k in self.parameters
@@ -294,7 +301,13 @@ class MarginalPosterior:
         )
         return warn_if_unreliable(
             run_emcee(
-                self._target, steps, points, walkers, backend, as_seed(rng), progress
+                self._target.for_one_run(),
+                steps,
+                points,
+                walkers,
+                backend,
+                as_seed(rng),
+                progress,
             )
         )
 

@@ -9,6 +9,10 @@ import numpy as np
 from scipy import stats
 
 import linmarg as lm
+from linmarg._compiler.householder import reduce_by_householder
+from linmarg._compiler.normal_equations import reduce_by_normal_equations
+from linmarg.model.linear_gaussian import router_of
+from linmarg.model.route import EXACT
 
 ROOT = Path(__file__).parents[1]
 EDGES = [0.1, 1, 2, 5, 10, 30, 100]
@@ -60,8 +64,30 @@ def wave_model(*data, prior=None, **options):
     )
 
 
+KERNELS = {"normal": reduce_by_normal_equations, "qr": reduce_by_householder}
+
+
+def as_batch(values):
+    columns = np.broadcast_arrays(*(np.asarray(v, float) for v in values.values()))
+    return {name: c.reshape(-1, 1) for name, c in zip(values, columns, strict=True)}
+
+
+def traced_route(model, **values):
+    """The route of a large batch, however few the values are."""
+    return router_of(model).for_large_batches(as_batch(values))
+
+
+def by_kernel(model, kernel, **values):
+    """ln p(y) from one compiled method alone, with NaN where it has doubts."""
+    route, batch = traced_route(model, **values), as_batch(values)
+    out = np.empty(len(next(iter(batch.values()))))
+    inputs = route.compiled.inputs(route.sources, batch, len(out))
+    route.compiled.program.run(KERNELS[kernel], inputs, EXACT, out)
+    return out
+
+
 def assert_paths(model, expected, tolerance=1e-7, **values):
-    """The careful path, a scalar call, a batch, and the stack of QRs."""
+    """The careful path, a scalar call, a batch, the stack of QRs and both kernels."""
     assert np.isclose(
         model.marginalize(**values).log_evidence, expected, 1e-10, tolerance
     )
@@ -77,8 +103,12 @@ def assert_paths(model, expected, tolerance=1e-7, **values):
             model.log_marginal_likelihood(**many)[-1], expected, 1e-10, tolerance
         )
         out = np.full(21, np.nan)
-        model._batch._settle({name: v[:, None] for name, v in many.items()}, out)
+        route = traced_route(model, **many)
+        route.uncompiled.settle(as_batch(many), out)
         assert np.isclose(out[-1], expected, 1e-10, tolerance)
+        for kernel in KERNELS if route.compiled else ():
+            found = by_kernel(model, kernel, **many)[-1]
+            assert np.isnan(found) or np.isclose(found, expected, 1e-10, tolerance)
 
 
 def run_python(code, *arguments, cwd=None, **environment):

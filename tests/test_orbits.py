@@ -14,6 +14,7 @@ from benchmarks.accuracy import log_evidence, orbit_curve
 from benchmarks.peers import stars
 from benchmarks.peers.with_linmarg import model_of
 from linmarg import orbits
+from tests.compiler import columns
 from tests.reference import ROOT, assert_paths, textbook, wave
 
 t, y, sigma = wave(10)
@@ -22,25 +23,9 @@ ORBIT = {"P": 7.3, "e": 0.6, "omega": 1.1, "M0": 2.5}
 
 def compiled_columns(basis, x, **values):
     """What the compiled filler writes, read straight from its buffer."""
-    from linmarg._compiler.fill_kepler import fill
-    from linmarg._runtime.jit import WIDTH
-
-    recipe, rows = basis._recipe(x), len(x)
-    registers = np.repeat(
-        [values.get(s, s) for s in (*recipe.settings, x.max())], WIDTH
-    )
-    count = len(basis.names)
-    arguments = np.array([*range(5), count, *(np.arange(count) * rows * WIDTH)])
-    out = np.zeros((count + 1, rows, WIDTH))
-    arrays = recipe.x, recipe.factors, rows, rows, registers, arguments, out[1:]
-    kinds = fill.ctypes.argtypes
-    fill.ctypes(
-        *(
-            a if isinstance(a, int) else a.ctypes.data_as(k)
-            for a, k in zip(arrays, kinds, strict=True)
-        )
-    )
-    return out[1:, :, 0]
+    return columns.compiled_columns(
+        lambda **v: basis.columns(x, **v), len(x), **values
+    )[:, 0]
 
 
 MEANS = np.concatenate(

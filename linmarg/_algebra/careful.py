@@ -8,10 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .common import LOG_2PI, Array, identity, require_memory
+from .._runtime.memory import require_memory
+from .common import LOG_2PI, Array, identity
 from .compression import WideCovariance, compress
 from .covariance import Covariance, Root
-from .factorization import Factorization, needs_more_precision
+from .factorization import LARGEST_LOSS, Factorization, needs_more_precision
 from .problem import Data, Prior
 from .system import System, undetermined
 
@@ -75,9 +76,13 @@ class Solution:
         factors = Factorization(*system.least_squares)
         loss, error = factors.error()
         # A substitution can hide a dependence among columns from the QR.
-        if prior.flat.any() and (system.constrained or prior.blocks or not loss < 1e10):
+        if prior.flat.any() and (
+            system.constrained or prior.blocks or not loss < LARGEST_LOSS
+        ):
             require_determined(data, prior)
-        if not loss < 1e10 or needs_more_precision(error, _integral(system, factors)):
+        if not loss < LARGEST_LOSS or needs_more_precision(
+            error, _integral(system, factors)
+        ):
             system = System(data, prior, residues=True)
             factors = Factorization(*system.least_squares, extended=True)
         self.consistent = system.consistent

@@ -1,44 +1,19 @@
-"""Types, constants and the memory guard that all of the algebra shares."""
+"""Types, constants and small helpers that all of the algebra shares."""
 
 import math
-import os
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._runtime.memory import require_memory
+
 Array: TypeAlias = NDArray[Any]
+#: One number, or an array that broadcasts. The compiler's tracers also pass for it.
+Numbers: TypeAlias = Array | float
 
 EPS = 2.0**-52
 LOG_2PI = math.log(2 * math.pi)
-
-
-class TooLargeError(MemoryError, ValueError):
-    """A dense matrix was asked for that cannot fit in memory."""
-
-
-def _memory() -> float:
-    """Bytes that the process could have: the machine's, or its container's."""
-    try:
-        total = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    except (AttributeError, OSError, ValueError):
-        total = 2.0**35
-    try:
-        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
-
-
-def require_memory(rows: int, columns: int) -> None:
-    """Refuse a dense matrix that leaves no room for one working copy."""
-    size = 8.0 * rows * columns
-    if size > 2**27 and size > _memory() / 2:
-        raise TooLargeError(
-            f"a dense {rows:,} × {columns:,} matrix needs {size / 1e9:,.1f} GB, which "
-            f"does not fit in this machine's {_memory() / 1e9:,.0f} GB with room to "
-            "work. Use .std, .logpdf(x), .sample(n) or .solve(v), which never form it."
-        )
 
 
 def identity(size: int) -> Array:

@@ -9,7 +9,8 @@ import attrs
 import numpy as np
 import scipy.linalg
 
-from .common import LOG_2PI, Array, nonzero, require_memory, row_norms
+from .._runtime.memory import require_memory
+from .common import LOG_2PI, Array, nonzero, row_norms
 from .covariance import Covariance, Diagonal, Root
 from .problem import Data, Prior, split_rows, stack_designs
 

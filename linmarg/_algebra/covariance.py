@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from .._runtime.memory import require_memory
 from .common import (
     EPS,
     LOG_2PI,
@@ -18,7 +19,6 @@ from .common import (
     identity,
     log_volume,
     nonzero,
-    require_memory,
     row_norms,
     solve_triangle,
 )

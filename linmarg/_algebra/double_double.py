@@ -1,38 +1,57 @@
-"""NumPy arithmetic on numbers held as a high and a low part.
+"""NumPy arithmetic on numbers held as the sum of a high and a low part.
 
 It lets the whole turns come off a phase before any rounding, so that what is left is
 good to the last digit even for raw Julian dates.
 """
 
 import math
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+
+from .._runtime.dispatch import traceable
+from .common import Numbers
+
+DoubleDouble: TypeAlias = tuple[Numbers, Numbers]
 
 #: 1/2π.
 PER_RADIAN = (0.5 / math.pi, -9.839338337591243e-18)
 
 
-def _halves(a: Any) -> tuple[Any, Any]:
+def _halves(a: Numbers) -> DoubleDouble:
+    """Two numbers of 26 bits each, whose products are exact."""
     spread = a * (2.0**27 + 1)
     high = spread - (spread - a)
     return high, a - high
 
 
-def times(a: Any, rate: tuple[Any, Any]) -> tuple[Any, Any]:
-    """a * (high + low), as a high and a low part (Dekker 1971)."""
-    product = a * rate[0]
-    (a1, a2), (b1, b2) = _halves(a), _halves(rate[0])
-    return product, ((a1 * b1 - product) + a1 * b2 + a2 * b1) + a2 * b2 + a * rate[1]
+@traceable
+def product_error(a: Numbers, b: Numbers) -> Numbers:
+    """What rounding takes off the product a b (Dekker 1971)."""
+    (a1, a2), (b1, b2) = _halves(a), _halves(b)
+    return ((a1 * b1 - a * b) + a1 * b2 + a2 * b1) + a2 * b2
 
 
-def reciprocal(a: Any) -> tuple[Any, Any]:
+def times(a: Numbers, b: DoubleDouble) -> DoubleDouble:
+    high, low = b
+    return a * high, product_error(a, high) + a * low
+
+
+def reciprocal(a: Numbers) -> DoubleDouble:
     high = 1 / a
-    one, rest = times(a, (high, 0.0))
-    return high, ((1 - one) - rest) * high
+    return high, ((1 - a * high) - product_error(a, high)) * high
 
 
-def fraction(turns: tuple[Any, Any], less: tuple[Any, Any] = (0.0, 0.0)) -> Any:
+def angle_of(turns: DoubleDouble, less: DoubleDouble = (0.0, 0.0)) -> Numbers:
     """2π (turns - less), brought to within about π of zero."""
     whole = np.rint(turns[0] - less[0])
     return (((turns[0] - whole) - less[0]) + (turns[1] - less[1])) * (2 * math.pi)
+
+
+@traceable
+def cos_sin_of_turns(
+    x: Numbers, high: Numbers, low: Numbers
+) -> tuple[Numbers, Numbers]:
+    """The cosine and the sine of x (high + low) whole turns."""
+    angle = angle_of(times(x, (high, low)))
+    return np.cos(angle), np.sin(angle)

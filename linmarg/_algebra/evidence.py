@@ -3,8 +3,9 @@
 import attrs
 import numpy as np
 
+from .._runtime.memory import require_memory
 from .careful import Solution, UndeterminedError
-from .common import Array, require_memory, row_norms
+from .common import Array, row_norms
 from .covariance import Covariance
 from .problem import Data, Prior, split_rows
 

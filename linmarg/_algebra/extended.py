@@ -1,101 +1,137 @@
-"""Givens QR in double-double arithmetic (Dekker 1971), about 32 digits.
+"""Givens QR in double-double arithmetic (Dekker 1971), which keeps about 32 digits.
 
 Each number is the sum of a high and a low part, held in two planes of an array.
 """
 
-import math
+from __future__ import annotations
 
+import attrs
 import numpy as np
 
-from .._runtime.jit import inline, kernel
-from .._runtime.lanes import scalar_fma
+from .._runtime.kernel import Kernel
+from .._runtime.lanes import Integer, IntegerLike, Real, at_least, fused, sqrt, where
+from .._runtime.statements import Matrix, loop, reals_at, when
 from .common import Array
 
-Pair = tuple[float, float]
+#: Entries beyond this factor from one are scaled, so that their squares stay in range.
+_SAFE_SIZE, _RESCALE = 2.0**400, 2.0**700
 
 
-@inline
-def _pair(high: float, low: float) -> Pair:
-    total = high + low
-    return total, low - (total - high)
+@attrs.frozen
+class _Extended:
+    """A double-double number inside a kernel."""
+
+    high: Real
+    low: Real
+
+    @classmethod
+    def exactly(cls, value: Real) -> _Extended:
+        return cls(value, Real.of(0.0))
+
+    @classmethod
+    def normalized(cls, large: Real, small: Real) -> _Extended:
+        total = large + small
+        return cls(total, small - (total - large))
+
+    def __neg__(self) -> _Extended:
+        return _Extended(-self.high, -self.low)
+
+    def __add__(self, other: _Extended) -> _Extended:
+        total = self.high + other.high
+        taken = total - self.high
+        error = (self.high - (total - taken)) + (other.high - taken)
+        return self.normalized(total, error + (self.low + other.low))
+
+    def __mul__(self, other: _Extended) -> _Extended:
+        high = self.high * other.high
+        cross = self.high * other.low + self.low * other.high
+        return _Extended(high, fused(self.high, other.high, -high) + cross)
+
+    def __truediv__(self, other: _Extended) -> _Extended:
+        guess = self.high / other.high
+        remainder = self + self.exactly(-guess) * other
+        return self.normalized(guess, remainder.high / other.high)
+
+    def inverse_sqrt(self) -> _Extended:
+        guess = 1 / sqrt(self.high)
+        near_one = self * self.exactly(guess) * self.exactly(guess)
+        shortfall = (1 - near_one.high) - near_one.low
+        return self.normalized(guess, 0.5 * guess * shortfall)
 
 
-@inline
-def _add(a: Pair, b: Pair) -> Pair:
-    total = a[0] + b[0]
-    taken = total - a[0]
-    return _pair(total, (a[0] - (total - taken)) + (b[0] - taken) + (a[1] + b[1]))
+class _Planes:
+    """An array of shape (2, rows, columns) inside a kernel."""
+
+    def __init__(self, address: Integer, rows: Integer, columns: Integer) -> None:
+        self._high = Matrix(reals_at(address), columns)
+        self._low = self._high.corner(rows, 0)
+
+    def __getitem__(self, index: tuple[IntegerLike, IntegerLike]) -> _Extended:
+        return _Extended(self._high[index], self._low[index])
+
+    def __setitem__(
+        self, index: tuple[IntegerLike, IntegerLike], value: _Extended
+    ) -> None:
+        self._high[index], self._low[index] = value.high, value.low
 
 
-@inline
-def _times(a: Pair, b: Pair) -> Pair:
-    high = a[0] * b[0]
-    return high, scalar_fma(a[0], b[0], -high) + (a[0] * b[1] + a[1] * b[0])
-
-
-@inline
-def _over(a: Pair, b: Pair) -> Pair:
-    guess = a[0] / b[0]
-    return _pair(guess, _add(a, _times((-guess, 0.0), b))[0] / b[0])
-
-
-@kernel
-def _weigh(matrix: Array, weight: Array, out: Array) -> None:
-    for i in range(matrix.shape[0]):
-        for j in range(matrix.shape[1]):
-            out[0, i, j], out[1, i, j] = _times((matrix[i, j], 0.0), (weight[i], 0.0))
+@Kernel
+def _weigh(planes: Integer, weights: Integer, count: Integer, size: Integer) -> None:
+    rows = _Planes(planes, count, size)
+    for i in loop(count):
+        weight = _Extended.exactly(reals_at(weights)[i])
+        for j in loop(size):
+            rows[i, j] *= weight
 
 
 def weigh(matrix: Array, weight: Array) -> Array:
     """matrix * weight[:, None], exactly."""
-    out = np.empty((2, *matrix.shape))
-    _weigh(np.array(matrix, float, order="C"), np.array(weight, float), out)
-    return out
+    planes = np.zeros((2, *matrix.shape))
+    planes[0] = matrix
+    _weigh(planes, np.ascontiguousarray(weight, float), *matrix.shape)
+    return planes
 
 
-@kernel
+def _rotation(a: _Extended, b: _Extended) -> tuple[_Extended, _Extended]:
+    """The cosine and the sine of the rotation that turns (a, b) onto the first axis."""
+    largest = at_least(abs(a.high), abs(b.high))
+    scale = where(largest > _SAFE_SIZE, 1 / _RESCALE, 1.0)
+    scale = where(largest < 1 / _SAFE_SIZE, _RESCALE, scale)
+    a, b = (_Extended(value.high * scale, value.low * scale) for value in (a, b))
+    inverse = (a * a + b * b).inverse_sqrt()
+    return a * inverse, b * inverse
+
+
+@Kernel
+def _absorb(triangle: Integer, more: Integer, count: Integer, size: Integer) -> None:
+    upper, rows = _Planes(triangle, size, size), _Planes(more, count, size)
+    for i in loop(count):
+        for k in loop(size):
+            with when(~rows[i, k].high.equals(0)):
+                cosine, sine = _rotation(upper[k, k], rows[i, k])
+                for j in loop(k, size):
+                    a, b = upper[k, j], rows[i, j]
+                    upper[k, j] = cosine * a + sine * b
+                    rows[i, j] = cosine * b + -sine * a
+
+
 def absorb(upper: Array, rows: Array) -> None:
-    """Rotate the rows, which it overwrites, into the triangle."""
-    size = upper.shape[2]
-    for i in range(rows.shape[1]):
-        for k in range(size):
-            if rows[0, i, k] == 0:
-                continue
-            # Scale by a power of two, so that the squares stay in range.
-            largest = max(abs(upper[0, k, k]), abs(rows[0, i, k]))
-            unit = 1.0
-            while largest * unit > 1e100:
-                unit *= 2.0**-300
-            while largest * unit < 1e-100:
-                unit *= 2.0**300
-            a = upper[0, k, k] * unit, upper[1, k, k] * unit
-            b = rows[0, i, k] * unit, rows[1, i, k] * unit
-            square = _add(_times(a, a), _times(b, b))
-            guess = 1 / math.sqrt(square[0])
-            near_one = _times(_times(square, (guess, 0.0)), (guess, 0.0))
-            inverse = _pair(guess, 0.5 * guess * ((1 - near_one[0]) - near_one[1]))
-            cosine, sine = _times(a, inverse), _times(b, inverse)
-            minus_sine = -sine[0], -sine[1]
-            for j in range(k, size):
-                a = upper[0, k, j], upper[1, k, j]
-                b = rows[0, i, j], rows[1, i, j]
-                upper[0, k, j], upper[1, k, j] = _add(
-                    _times(cosine, a), _times(sine, b)
-                )
-                rows[0, i, j], rows[1, i, j] = _add(
-                    _times(cosine, b), _times(minus_sine, a)
-                )
+    """Rotate the rows, which it may overwrite, into the triangle."""
+    _absorb(upper, np.ascontiguousarray(rows), *rows.shape[1:])
 
 
-@kernel
+@Kernel
+def _project(
+    triangle: Integer, pivots: Integer, more: Integer, count: Integer, size: Integer
+) -> None:
+    upper, rows = _Planes(triangle, size, size), _Planes(more, count, size)
+    for i in loop(count):
+        for k in loop(pivots):
+            share = rows[i, k] = rows[i, k] / upper[k, k]
+            for j in loop(k + 1, size):
+                rows[i, j] += -share * upper[k, j]
+
+
 def project(upper: Array, pivots: int, rows: Array) -> None:
     """Turn the first columns of the rows into Q's, and take those off the rest."""
-    for i in range(rows.shape[1]):
-        for k in range(pivots):
-            q = _over((rows[0, i, k], rows[1, i, k]), (upper[0, k, k], upper[1, k, k]))
-            rows[0, i, k], rows[1, i, k] = q
-            for j in range(k + 1, rows.shape[2]):
-                taken = _times((-q[0], -q[1]), (upper[0, k, j], upper[1, k, j]))
-                rows[0, i, j], rows[1, i, j] = _add(
-                    (rows[0, i, j], rows[1, i, j]), taken
-                )
+    _project(upper, pivots, rows, *rows.shape[1:])

@@ -12,10 +12,14 @@ import attrs
 import numpy as np
 from scipy.linalg.lapack import dgeqrf
 
+from . import extended
 from .common import EPS, Array, solve_triangle
 from .system import Rows
 
+#: Rows are weighted and factored this many at a time, to bound the working memory.
 CHUNK = 4096
+#: Beyond this loss of precision in a pivot, the estimate of the error is itself unsure.
+LARGEST_LOSS = 1e10
 
 
 @attrs.frozen(eq=False)
@@ -35,8 +39,6 @@ def weighted_chunks(rows: Rows, order: Array, planes: int) -> Iterator[Array]:
         if planes == 1:
             yield (chunk * rows.weight[part, None])[None]
         else:
-            from . import extended
-
             chunk = extended.weigh(chunk, rows.weight[part])
             if rows.residue is not None:
                 lost = rows.residue[part][:, order] * rows.weight[part, None]
@@ -52,9 +54,7 @@ def _absorb(upper: Array, chunk: Array) -> None:
         factored = dgeqrf(stacked, lwork=64 * size, overwrite_a=True)[0]
         upper[0] = np.triu(factored[:size])
     else:
-        from . import extended
-
-        extended.absorb(upper, np.ascontiguousarray(chunk))
+        extended.absorb(upper, chunk)
 
 
 class Factorization:
@@ -105,8 +105,6 @@ class Factorization:
         if self._planes == 1:
             upper[0, i, -1] = stiffness[i] * centre[i]
         else:
-            from . import extended
-
             upper[:, i, -1] = extended.weigh(centre[i, None], stiffness[i])[..., 0]
         return upper
 
@@ -131,6 +129,13 @@ class Factorization:
     def pivots(self) -> Array:
         parts = [front.upper[0].diagonal()[: front.pivots] for front in self.fronts]
         return np.asarray(np.abs(np.concatenate(parts)))
+
+    def projected_targets(self) -> Array:
+        """Qᵀ times the targets, with a row for each pivot."""
+        parts = [
+            front.upper[0, : front.pivots, -self._targets :] for front in self.fronts
+        ]
+        return np.concatenate(parts)
 
     def error(self) -> tuple[float, float]:
         """The worst loss of precision in a pivot, and the rounding error of ln Z.

@@ -1,17 +1,23 @@
 """Kepler's equation in NumPy, for the careful path."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from .._runtime.dispatch import traceable
+from .common import Numbers
+
+#: The Taylor series of (E - sin E) / E³ in E², which is exact to rounding for E < 1.
 _LAG = [(-1) ** k / math.factorial(2 * k + 3) for k in range(9)]
 
 
-def eccentric_anomaly(mean: Any, e: Any) -> Any:
-    """E for |M| up to about π: the starter of Markley (1995) and two Halley steps.
+@traceable
+def sine_and_versine(mean: Numbers, e: Numbers) -> tuple[Numbers, Numbers]:
+    """sin E and 1 - cos E of the eccentric anomaly, for |M| up to about π.
 
-    The equation is written (1 - e) E + e (E - sin E) = M, in which nothing cancels.
+    It takes the starter of Markley (1995, CeMDA 63, 101), whose symbols these are, and
+    two Halley steps. The equation is written (1 - e) E + e (E - sin E) = M, in which
+    nothing cancels.
     """
     size, gap = np.abs(mean), 1 - e
     alpha = (3 * np.pi**2 + 1.6 * np.pi * (np.pi - size) / (1 + e)) / (np.pi**2 - 6)
@@ -26,4 +32,5 @@ def eccentric_anomaly(mean: Any, e: Any) -> Any:
         miss = gap * anomaly + e * np.where(square < 1, series, anomaly - sin) - size
         slope = gap + 2 * e * np.sin(0.5 * anomaly) ** 2
         anomaly = anomaly - miss / (slope - 0.5 * miss * e * sin / slope)
-    return np.copysign(anomaly, mean)
+    anomaly = np.copysign(anomaly, mean)
+    return np.sin(anomaly), 2 * np.sin(0.5 * anomaly) ** 2

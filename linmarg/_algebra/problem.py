@@ -5,7 +5,8 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from .common import Array, log_volume, require_memory
+from .._runtime.memory import require_memory
+from .common import Array, log_volume
 from .covariance import Root, Whitener, factor_dense
 
 

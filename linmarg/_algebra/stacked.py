@@ -7,7 +7,7 @@ linear parameters. A sample that it cannot vouch for either gets NaN.
 import numpy as np
 
 from .common import LOG_2PI, Array, nonzero
-from .factorization import needs_more_precision, rounding_error
+from .factorization import LARGEST_LOSS, needs_more_precision, rounding_error
 from .problem import Block
 
 
@@ -100,7 +100,7 @@ def solve_stack(
         miss = _substitute(flipped, (wanted - _t(seen) @ white)[:, ::-1])[:, ::-1]
         white = white + seen @ _substitute(factor, miss)
 
-    doubt = needs_more_precision(error, log_evidence) | ~(loss < 1e10)
+    doubt = needs_more_precision(error, log_evidence) | ~(loss < LARGEST_LOSS)
     log_evidence[doubt] = np.nan
     if normals is None:
         return log_evidence, None

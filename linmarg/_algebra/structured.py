@@ -8,7 +8,8 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from .common import Array, identity, require_memory, row_norms
+from .._runtime.memory import require_memory
+from .common import Array, identity, row_norms
 from .covariance import (
     Diagonal,
     NotPositiveError,

@@ -1,163 +1,129 @@
-"""Prepare a model for the compiled reduction, once.
+"""Do once, for a model, all the algebra that no parameter changes.
 
-Columns that no parameter changes, under a prior that none changes, are made
-orthonormal and taken off y here, in extended precision. That saves their work in
-each sample, and removes the cancellation that a large offset would cause.
+A coefficient is *fixed* if no parameter changes its column or its prior. The fixed
+columns are made orthonormal and taken off y here, in extended precision. That saves
+their work in each sample, and removes the cancellation that a large offset would cause.
+A *follower* is a coefficient with an unchanging column but a varying prior: its column
+follows y through that projection.
 """
 
-from typing import Any
-
+import attrs
 import numpy as np
 
 from .._algebra import extended
 from .._algebra.careful import log_normalization
 from .._algebra.common import LOG_2PI, Array
-from .._algebra.compression import compress, is_wide
+from .._algebra.compression import Compression, compress, is_wide
 from .._algebra.covariance import Diagonal
-from .._algebra.factorization import Factorization, weighted_chunks
+from .._algebra.factorization import LARGEST_LOSS, Factorization, weighted_chunks
 from .._algebra.problem import Block, Data, Prior, stack_columns
 from .._algebra.system import Rows, System, undetermined
-from .program import Leaf, Program
-from .records import NONE
-from .segments import Segment
+from .description import DataDescription, PriorDescription
+from .records import NO_SLOT
+
+#: With more coefficients than this that only one data set uses, each data set gets its
+#: own group. Those that need no sums of their own are cheaper, so more are allowed.
+_MOST_PRIVATE, _MOST_PRIVATE_UNITS = 8, 64
 
 
-def _prior_as_data(block: Block, mean: Array) -> Segment:
+@attrs.frozen(eq=False)
+class PlannedGroup:
+    """Data sets that are reduced together, and their orthonormal columns.
+
+    The arrays have a row for each column: first the ``private`` ones, then those shared
+    with other groups, the followers and y.
+    """
+
+    members: list[DataDescription]
+    private: int
+    in_data: Array
+    in_prior: Array
+
+
+@attrs.frozen(eq=False)
+class FixedCoefficients:
+    """Turns the unknowns of the orthonormal columns back into coefficients."""
+
+    #: Which of the model's coefficients these are.
+    index: Array
+    _system: System
+    _factors: Factorization
+    _compression: Compression | None
+
+    @property
+    def unknowns(self) -> int:
+        return len(self._factors.pivots)
+
+    def restore(
+        self, unknowns: Array, followers: Array, rng: np.random.Generator
+    ) -> Array:
+        """The coefficients. Each array has a column for each sample."""
+        projected = self._factors.projected_targets()
+        values = unknowns + projected[:, -1:]
+        if len(followers):
+            values -= projected[:, :-1] @ followers
+        variables = self._factors.back_substitute(values)
+        found = self._system.coefficients(variables, offsets=True)
+        if (compression := self._compression) is None:
+            return found
+        normals = rng.standard_normal((len(compression.rest), found.shape[1]))
+        found = compression.expand(found) + compression.mean[:, None]
+        found[compression.rest] += compression.std * compression.unseen(normals)
+        return found
+
+
+@attrs.frozen(eq=False)
+class Plan:
+    groups: list[PlannedGroup]
+    #: The prior rows of the orthonormal columns that groups share, and of y.
+    shared_prior: Array
+    prior: PriorDescription
+    #: Which coefficients have a column that the kernels fill for each sample.
+    is_filled: Array
+    followers: Array
+    fixed: FixedCoefficients
+    #: The part of ln p(y) that is the same for all samples.
+    log_normalization: float
+
+
+def _prior_as_data(block: Block, mean: Array) -> DataDescription:
     """A correlated prior is more rows of data, under a flat prior."""
     rows = np.linalg.solve(block.root, np.eye(len(block.index)))[~block.flat]
     log_det = 2 * float(np.linalg.slogdet(block.root)[1])
     target = rows @ mean[block.index]
-    return Segment(target, np.ones(len(rows)), block.index, rows, log_det)
+    return DataDescription(target, np.ones(len(rows)), block.index, rows, log_det)
 
 
-def _leaves_wanted(segments: list[Segment], moving: Array) -> bool:
-    """Whether so many columns are private that each data set needs its own front."""
-    columns = [np.concatenate([s.columns, s.moving]) for s in segments]
-    private = np.bincount(np.concatenate(columns), minlength=len(moving)) == 1
-    weighted = any(segment.variance for segment in segments)
-    return len(segments) > 1 and bool(
-        private.sum() > (8 if weighted else 64) or (private & moving).sum() > 8
-    )
+def _needs_separate_groups(data: list[DataDescription], varies: Array) -> bool:
+    columns = [np.concatenate([part.columns, part.varying]) for part in data]
+    private = np.bincount(np.concatenate(columns), minlength=len(varies)) == 1
+    most = _MOST_PRIVATE if any(part.noise for part in data) else _MOST_PRIVATE_UNITS
+    too_many = private.sum() > most or (private & varies).sum() > _MOST_PRIVATE
+    return len(data) > 1 and bool(too_many)
 
 
-def _fixed_part(segment: Segment, wanted: Array) -> Data:
+def _only_columns(part: DataDescription, wanted: Array) -> Data:
     """The columns that a mask picks, numbered by their place among those it picks."""
-    picked: Any = wanted[segment.columns]
-    picked = slice(None) if picked.all() else picked
-    residue = segment.residue
+    mask = wanted[part.columns]
+    picked = slice(None) if mask.all() else mask
+    residue = part.residue
     return Data(
-        (np.cumsum(wanted) - 1)[segment.columns[picked]],
-        segment.design[:, picked],
-        segment.target,
-        Diagonal(segment.std),
+        (np.cumsum(wanted) - 1)[part.columns[picked]],
+        part.design[:, picked],
+        part.target,
+        Diagonal(part.std),
         None if residue is None else lambda: residue[:, picked],
     )
 
 
-def _orthonormal(factors: Factorization, number: int, chunks: Any, count: int) -> Array:
-    """Rows of one leaf in the orthonormal basis: private, shared, then targets."""
-    leaf, root = factors.leaves[number], factors.root
-    out = np.empty((leaf.pivots + root.upper.shape[2], count))
-    start = 0
-    for chunk in chunks:
-        stop = start + chunk.shape[1]
-        extended.project(leaf.upper, leaf.pivots, chunk)
-        lifted = factors.lift(leaf, chunk)
-        extended.project(root.upper, root.pivots, lifted)
-        out[: leaf.pivots, start:stop] = chunk[0, :, : leaf.pivots].T
-        out[leaf.pivots :, start:stop] = lifted[0].T
-        start = stop
-    return out
-
-
-def make_program(
-    segments: list[Segment],
-    prior: Prior,
-    mean_inputs: Array,
-    std_inputs: Array,
-    inputs: int,
-) -> Program | None:
-    """The program for a model, or None if it is of a kind that needs more care.
-
-    ``mean_inputs`` and ``std_inputs`` give, for each coefficient, the input that
-    replaces that of ``prior``, or NONE.
-    """
-    size = len(prior.mean)
-    moving = np.zeros(size, bool)
-    for segment in segments:
-        moving[segment.moving] = True
-    live = moving | (mean_inputs != NONE) | (std_inputs != NONE)
-    segments, mean, std = list(segments), prior.mean.copy(), prior.std.copy()
-    for block in prior.blocks:
-        if live[block.index].any():
-            square = block.root.shape[0] == block.root.shape[1]
-            if not square or (mean_inputs[block.index] != NONE).any():
-                return None
-            segments.append(_prior_as_data(block, prior.mean))
-            mean[block.index], std[block.index] = 0, np.inf
-            live[block.index] = moving[block.index]
-    blocks = tuple(block for block in prior.blocks if not std[block.index].any())
-    prior = Prior(mean, std, blocks)
-    if is_wide(sum(len(s.target) for s in segments), int(live.sum())):
-        return None
-
-    # The problem in the fixed columns alone.
-    held = prior.take(np.flatnonzero(~live))
-    data = [_fixed_part(segment, ~live) for segment in segments]
-    if wide := compress(data, held):
-        data, held = wide.data, wide.prior
-    system = System(data, held, residues=True)
-    separate = _leaves_wanted(segments, moving)
-    rows = system.rows
-    # Columns whose prior alone varies follow y through the projection.
-    followers = np.flatnonzero(live & ~moving & (not separate))
-    if not separate and (len(rows) > 1 or len(followers)):
-        rows = [_merge(rows, segments, followers, size, system.active)]
-    problem = rows, system.active, system.stiffness, system.centre
-    if held.flat.any():
-        suspect = held.blocks or not Factorization(*problem).error()[0] < 1e10
-        if suspect and len(undetermined(data, held)):
-            return None
-    factors = Factorization(*problem, extended=True)
-
-    root = factors.root
-    leaves = []
-    for number, front in enumerate(factors.leaves):
-        chunks = weighted_chunks(rows[number], factors.orders[number], 2)
-        shared = _orthonormal(factors, number, chunks, len(rows[number].weight))
-        prior_rows = factors.prior_rows(front.columns, front.pivots)
-        hidden = _orthonormal(factors, number, [prior_rows], prior_rows.shape[1])
-        members = [segments[number]] if separate else segments
-        leaves.append(Leaf(members, shared, hidden, front.pivots))
-    root_rows = factors.prior_rows(root.columns, root.pivots)
-    extended.project(root.upper, root.pivots, root_rows)
-
-    flat = int((live & np.isinf(std) & (std_inputs == NONE)).sum())
-    constant = log_normalization(system, factors) + 0.5 * (
-        flat * LOG_2PI - sum(segment.log_det for segment in segments)
-    )
-    program = Program(inputs, constant, prior, mean_inputs, std_inputs)
-    program.build(leaves, root_rows[0].T, live, followers)
-    return program
-
-
-def _merge(
-    rows: list[Rows],
-    segments: list[Segment],
-    followers: Array,
-    size: int,
-    active: Array,
-) -> Rows:
-    """All data sets as one, with the followers as targets before y."""
-    columns = np.flatnonzero(active)
+def _merged(system: System, following: Array) -> Rows:
+    """All data sets as one, with the followers' columns as targets before y."""
+    rows, columns = system.rows, np.flatnonzero(system.active)
 
     def stacked(matrices: list[Array]) -> Array:
         parts = [(r.columns, matrix) for r, matrix in zip(rows, matrices, strict=True)]
-        return stack_columns(parts, columns, len(active))
+        return stack_columns(parts, columns, len(system.active))
 
-    following = stack_columns(
-        [(s.columns, s.design) for s in segments], followers, size
-    )
     residue = None
     if any(r.residue is not None for r in rows):
         residue = stacked(
@@ -170,3 +136,78 @@ def _merge(
         np.concatenate([r.weight for r in rows]),
         residue,
     )
+
+
+def _planned_group(
+    factors: Factorization, number: int, rows: Rows, members: list[DataDescription]
+) -> PlannedGroup:
+    leaf, root = factors.leaves[number], factors.root
+
+    def orthonormal(chunk: Array) -> Array:
+        extended.project(leaf.upper, leaf.pivots, chunk)
+        lifted = factors.lift(leaf, chunk)
+        extended.project(root.upper, root.pivots, lifted)
+        return np.vstack([chunk[0, :, : leaf.pivots].T, lifted[0].T])
+
+    in_prior = orthonormal(factors.prior_rows(leaf.columns, leaf.pivots))
+    in_data, start = np.empty((len(in_prior), len(rows.weight))), 0
+    for chunk in weighted_chunks(rows, factors.orders[number], planes=2):
+        in_data[:, start : start + chunk.shape[1]] = orthonormal(chunk)
+        start += chunk.shape[1]
+    return PlannedGroup(members, leaf.pivots, in_data, in_prior)
+
+
+def make_plan(data: list[DataDescription], prior: PriorDescription) -> Plan | None:
+    """The plan for a model, or None if it is of a kind that needs more care."""
+    size, data = len(prior.constant.mean), list(data)
+    varies = np.zeros(size, bool)
+    for part in data:
+        varies[part.varying] = True
+    is_fixed = ~varies & (prior.mean_slots == NO_SLOT) & (prior.std_slots == NO_SLOT)
+    mean, std, blocks = prior.constant.mean.copy(), prior.constant.std.copy(), []
+    for block in prior.constant.blocks:
+        if is_fixed[block.index].all():
+            blocks.append(block)
+            continue
+        is_singular = block.root.shape[0] != block.root.shape[1]
+        if is_singular or (prior.mean_slots[block.index] != NO_SLOT).any():
+            return None
+        data.append(_prior_as_data(block, mean))
+        mean[block.index], std[block.index] = 0, np.inf
+    prior = attrs.evolve(prior, constant=Prior(mean, std, tuple(blocks)))
+    if is_wide(sum(len(part.target) for part in data), int((~is_fixed).sum())):
+        return None
+
+    fixed_prior = prior.constant.take(np.flatnonzero(is_fixed))
+    fixed_data = [_only_columns(part, is_fixed) for part in data]
+    if compression := compress(fixed_data, fixed_prior):
+        fixed_data, fixed_prior = compression.data, compression.prior
+    system = System(fixed_data, fixed_prior, residues=True)
+    separate = _needs_separate_groups(data, varies)
+    follows = np.zeros(size, bool) if separate else ~is_fixed & ~varies
+    followers, rows = np.flatnonzero(follows), system.rows
+    if not separate and (len(rows) > 1 or len(followers)):
+        designs = [(part.columns, part.design) for part in data]
+        rows = [_merged(system, stack_columns(designs, followers, size))]
+    problem = rows, system.active, system.stiffness, system.centre
+    if fixed_prior.flat.any():
+        is_sound = (
+            not fixed_prior.blocks and Factorization(*problem).error()[0] < LARGEST_LOSS
+        )
+        if not is_sound and len(undetermined(fixed_data, fixed_prior)):
+            return None
+    factors = Factorization(*problem, extended=True)
+
+    groups = [
+        _planned_group(factors, number, part, [data[number]] if separate else data)
+        for number, part in enumerate(rows)
+    ]
+    shared_prior = factors.prior_rows(factors.root.columns, factors.root.pivots)
+    extended.project(factors.root.upper, factors.root.pivots, shared_prior)
+    flat = int((~is_fixed & np.isinf(std) & (prior.std_slots == NO_SLOT)).sum())
+    whitening = sum(part.log_det for part in data)
+    constant = log_normalization(system, factors) + 0.5 * (flat * LOG_2PI - whitening)
+    system.rows = []  # Only its map from variables to coefficients is needed now.
+    fixed = FixedCoefficients(np.flatnonzero(is_fixed), system, factors, compression)
+    is_filled = ~is_fixed & ~follows
+    return Plan(groups, shared_prior[0].T, prior, is_filled, followers, fixed, constant)

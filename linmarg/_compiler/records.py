@@ -1,48 +1,117 @@
-"""The records through which a plan describes a model to the compiled reduction.
+"""The records through which a program describes a model to the kernels.
 
-A field marked * is the address of an array that the plan keeps alive. A register is
-one number a sample: first the inputs that vary, then the plan's constants.
+Python makes them of integers, and a kernel reads them back as its own `Integer` values.
+A field marked * is the address of an array that the program keeps alive. A *slot* is
+one number for each sample, such as a parameter, and is known by its index.
 """
 
-import numpy as np
+from typing import NamedTuple
 
-#: A register that is absent: no prior mean, a flat prior, or noise that is fixed.
-NONE = -1
+from .._runtime.lanes import IntegerLike
 
-#: Values of FILL.function that are not addresses of compiled functions.
-COPY_FIXED, COPY_GIVEN = 0, 1
-
-
-def _record(*names: str) -> np.dtype[np.void]:
-    return np.dtype([(name, np.int64) for name in names])
+#: Slot 0 always holds zero. As a prior's std, NO_SLOT means that the prior is flat.
+ZERO_SLOT, NO_SLOT = 0, -1
 
 
-FRONT = _record(
-    "order",  # Columns of the Gram matrix. The last is y.
-    "pivots",  # How many are eliminated here. The root takes the others.
-    "varying",  # Columns that differ between samples.
-    "shared",  # Columns that do not, y included.
-    "units",  # More shared columns: orthonormal, and orthogonal to the other shared.
-    "weighted",  # Whether the noise of any segment varies.
-    "chunk",  # Rows filled at a time.
-    "first",  # The range of its segments.
-    "stop",
-    "constant",  # * The part of the Gram matrix that no sample changes.
-    "position",  # * Where each varying, then each shared column is in that matrix.
-    "prior",  # * The registers of the prior mean and std of each pivot.
-    "parent",  # * Where the columns that are left are in the root.
-)
-SEGMENT = _record(
-    "rows",
-    "shared",  # * The shared and unit columns, whitened, one after another.
-    "noise",  # * For each row, the registers of scale and jitter. NONE if fixed.
-    "terms",  # * For each row, a and b: the whitened variance is a scale² + b jitter².
-    "first",  # The range of its fills.
-    "stop",
-)
-FILL = _record(
-    "function",
-    "x",  # *
-    "factors",  # * Numbers, a row of the data each, that multiply the columns.
-    "arguments",  # * Registers, the number of columns, and their offsets.
-)
+class Fill(NamedTuple):
+    """One use of a filler."""
+
+    code: IntegerLike  # * The filler.
+    rows: IntegerLike  # * For each row, a weight and then the trace's constants.
+    numbers: IntegerLike  # * The trace's other constants.
+    parameters: IntegerLike  # * The slot of each parameter.
+    tables: IntegerLike  # * The address of each piecewise polynomial.
+    outputs: IntegerLike  # * Where each column is to go.
+    scratch: IntegerLike  # Where its part of the scratch area starts.
+
+
+class Formula(NamedTuple):
+    """A filler whose rows are slots, as for a prior's std that is a function."""
+
+    fill: IntegerLike  # * Its `Fill`.
+    size: IntegerLike
+
+
+class Copy(NamedTuple):
+    """A column that NumPy has made for the whole batch."""
+
+    source: IntegerLike  # Where it starts in each sample's given values.
+    weights: IntegerLike  # * What each row is multiplied by.
+    output: IntegerLike  # Where it is to go.
+
+
+class Segment(NamedTuple):
+    """Rows that are filled together: one data set, or several that are alike."""
+
+    rows: IntegerLike
+    fixed: IntegerLike  # * The fixed columns and then the unit ones, one after another.
+    fills: IntegerLike  # * Its `Fill` records.
+    fill_count: IntegerLike
+    copies: IntegerLike  # * Its `Copy` records.
+    copy_count: IntegerLike
+    #: * For each row, the slots of scale² and jitter². Zero if the noise is fixed.
+    noise_slots: IntegerLike
+    #: * For each row, a and b: the whitened variance is a scale² + b jitter².
+    noise_terms: IntegerLike
+
+
+class Group(NamedTuple):
+    """Segments whose private coefficients are integrated out together.
+
+    What is left of each group is added to the last, the root. A group's matrix has
+    ``order`` columns: first the ``pivots``, then those left for the root, and last y.
+    """
+
+    order: IntegerLike
+    pivots: IntegerLike
+    varying: IntegerLike  # How many columns differ between samples.
+    fixed: IntegerLike  # How many do not, y included.
+    #: More fixed columns, outside the matrix. They are orthonormal, and orthogonal to
+    #: the other fixed ones, so they are integrated out by a simple projection.
+    units: IntegerLike
+    has_varying_noise: IntegerLike
+    chunk: IntegerLike  # How many rows are filled at a time.
+    segments: IntegerLike  # * Its `Segment` records.
+    segment_count: IntegerLike
+    gram: IntegerLike  # * The part of its Gram matrix that no sample changes.
+    triangle: IntegerLike  # * R of its fixed prior rows, with the unit columns first.
+    position: (
+        IntegerLike  # * Where each varying, then each fixed column is in the matrix.
+    )
+    prior_means: IntegerLike  # * The slot of each pivot's prior mean.
+    prior_stds: IntegerLike  # * The slot of its std.
+    in_root: IntegerLike  # * Where the columns after the pivots are in the root.
+    unknowns: IntegerLike  # * The row of the draws for each unit, then each column.
+    conditionals: IntegerLike  # Where in that area its conditional distributions go.
+
+
+class Areas(NamedTuple):
+    """Where each part of a kernel's working memory starts, in vectors."""
+
+    slots: IntegerLike
+    scratch: IntegerLike
+    weights: IntegerLike
+    columns: IntegerLike
+    sums: IntegerLike
+    matrix: IntegerLike
+    root: IntegerLike
+    conditionals: IntegerLike
+
+
+class Header(NamedTuple):
+    """A whole program."""
+
+    groups: IntegerLike  # * Its `Group` records, the root last.
+    group_count: IntegerLike
+    constants: IntegerLike  # * The first value of every slot.
+    slot_count: IntegerLike
+    inputs: IntegerLike  # * The slots that are read from the batch.
+    input_count: IntegerLike
+    formulas: IntegerLike  # * Its `Formula` records.
+    formula_count: IntegerLike
+    squares: IntegerLike  # * Pairs of slots: a scale or a jitter, and its square.
+    square_count: IntegerLike
+    given_size: IntegerLike  # How many values NumPy gives for each sample.
+    log_normalization: IntegerLike  # The slot of the constant part of ln p(y).
+    sum_error: IntegerLike  # The slot of the relative rounding error of a sum.
+    areas: IntegerLike  # * Its `Areas` record.

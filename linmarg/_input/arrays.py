@@ -1,15 +1,15 @@
 """Checks and copies of users' arrays, names and counts."""
 
 import difflib
-import numbers
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
-from .._algebra.common import Array
+from .._algebra.common import Array, Numbers
 from .._algebra.covariance import NotPositiveError, Root, factor_dense
+from .._compiler.tracer import Tracer, assume
 from .._runtime.errors import ParameterError
 from .messages import listing
 from .units import Unit, convert, split_unit
@@ -52,6 +52,9 @@ def read_masked(value: Any, name: str, unit: Unit = None) -> tuple[Array, Array]
 
 def as_array(value: Any, name: str, unit: Unit = None) -> Array:
     """A copy as doubles, all finite."""
+    if isinstance(value, Tracer):
+        assume(np.isfinite(value))
+        return cast(Array, value.astype(float))
     array = read_masked(value, name, unit)[0]
     require(np.isfinite(array), array, name, "must be finite")
     return array
@@ -64,23 +67,23 @@ def as_number(value: Any, name: str, unit: Unit = None) -> float:
     return float(array)
 
 
+def holds(condition: Numbers) -> bool:
+    """Whether a condition is true throughout.
+
+    In a trace that is not known yet. There the compiled code is made to leave any sample
+    that fails it to NumPy, which then raises the error.
+    """
+    assume(condition)
+    return isinstance(condition, Tracer) or bool(np.all(condition))
+
+
 def require(good: Any, array: Any, name: str, demand: str) -> None:
     """Name the first entry of the array that is not good."""
-    if not np.all(good):
+    if not holds(good):
         where = np.unravel_index(np.argmin(good), np.shape(good))
         index = f"[{', '.join(map(str, where))}]" if where else ""
         value = np.broadcast_to(array, np.shape(good))[where]
         raise ValueError(f"{name}{index} is {value}, but {name} {demand}")
-
-
-def as_count(value: Any, name: str, least: int = 1) -> int:
-    """A whole number, which may be written like 1e6."""
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not real or not float(value).is_integer():
-        raise TypeError(f"{name} must be a whole number, not {value!r}")
-    if value < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}")
-    return int(value)
 
 
 def as_names(names: str | Iterable[str], what: str = "names") -> tuple[str, ...]:

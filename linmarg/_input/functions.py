@@ -8,18 +8,25 @@ import copy
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 
 from .._algebra.common import Array
+from .._compiler.tracer import Tracer
+from .._compiler.tracing import is_close
 from .._runtime.errors import ParameterError, VectorizationWarning
-from .arrays import as_array, read_masked, read_only, require_known
+from .arrays import as_array, holds, read_masked, read_only, require_known
 from .messages import describe, listing
 from .units import Unit
 
 Values: TypeAlias = dict[str, Any]
 Held = TypeVar("Held")
+
+#: A batch and a single call may differ by this share of a column's largest value.
+_AGREEMENT = 1e-11
+#: So many batches are checked thoroughly, before the checks are thinned out.
+_THOROUGH_BATCHES = 8
 
 
 def signature_parameters(
@@ -79,6 +86,20 @@ def batch_size(values: Values) -> int | None:
     return next((len(v) for v in values.values() if isinstance(v, np.ndarray)), None)
 
 
+def is_traced(values: Values) -> bool:
+    """Whether the compiler is calling, with tracers in place of the values."""
+    return any(isinstance(value, Tracer) for value in values.values())
+
+
+def is_linmargs(function: object) -> bool:
+    """Whether a function is part of this library, and so has no state to change."""
+    return str(getattr(function, "__module__", "")).startswith("linmarg.")
+
+
+def take_samples(values: Values, rows: Array | slice) -> Values:
+    return {name: value[rows] for name, value in values.items()}
+
+
 def sample_of(values: Values, row: int) -> Values:
     return {
         name: value[row, 0] if isinstance(value, np.ndarray) else value
@@ -88,6 +109,8 @@ def sample_of(values: Values, row: int) -> Values:
 
 def as_result(result: Any, shape: tuple[int, ...], what: str, values: Values) -> Array:
     """What a user's function returned, checked to broadcast to ``shape``."""
+    if isinstance(result, Tracer):
+        return cast(Array, result.astype(float))
     if type(result) is not np.ndarray or result.dtype != float:
         result = read_masked(result, f"the result of {what}")[0]
     own = result.shape
@@ -108,7 +131,7 @@ class Guard:
 
     def __init__(self, what: str, vectorized: bool = True) -> None:
         self.what = what
-        self.vectorized = vectorized
+        self.vectorized = self._may_trace = vectorized
         self._batches = 0
 
     def __call__(
@@ -117,6 +140,10 @@ class Guard:
         """``function`` gives arrays that broadcast to (size,), or to (B, size)."""
         count = batch_size(values)
         if count is None:
+            if not self._may_trace and is_traced(values):
+                next(iter(values.values())).recorder.decline(
+                    "it sets vectorized = False"
+                )
             return function(values)
         reason = None
         if self.vectorized and count > 2:
@@ -157,7 +184,7 @@ class Guard:
         arrays = list(values.values())
         rows = {0, count // 2, count - 1}
         self._batches += 1
-        if self._batches > 8:
+        if self._batches > _THOROUGH_BATCHES:
             arrays = [arrays[self._batches % len(arrays)]]
             rows = {count // 2}
         for array in arrays:
@@ -166,10 +193,7 @@ class Guard:
             sample = sample_of(values, row)
             for one, many in zip(function(sample), batch, strict=True):
                 got = many[row % len(many)] if many.ndim == 2 else many
-                if (got == one).all():
-                    continue
-                scale = np.abs(one).max(initial=0.0, where=np.isfinite(one))
-                if not np.allclose(got, one, 0, 1e-11 * scale, equal_nan=True):
+                if not is_close(got, one, _AGREEMENT):
                     return f"a batch and a single call differ{describe(sample)}"
         return None
 
@@ -180,18 +204,18 @@ class Function:
     def __init__(self, function: Callable[..., Any], what: str, leading: int = 0):
         self.function = function
         self.parameters = signature_parameters(function, leading)
+        #: What to call it in a message.
+        self.what = what
         self._guard = Guard(what, getattr(function, "vectorized", True))
 
     def raw(self, values: Values) -> Any:
         return self.function(**{name: values[name] for name in self.parameters})
 
     def __call__(self, values: Values, size: int, *leading: Any) -> Array:
-        what = self._guard.what
-
         def call(own: Values) -> list[Array]:
             count = batch_size(own)
             shape = (size,) if count is None else (count, size)
-            return [as_result(self.function(*leading, **own), shape, what, own)]
+            return [as_result(self.function(*leading, **own), shape, self.what, own)]
 
         with np.errstate(all="ignore"):
             own = {name: values[name] for name in self.parameters}
@@ -249,7 +273,7 @@ def value_of(setting: Any, values: Values, size: int = 1) -> Any:
 
 def require_at(good: Any, value: Any, name: str, demand: str, values: Values) -> None:
     """Name the first sample at which a value is not good."""
-    if not np.all(good):
+    if not holds(good):
         where = np.unravel_index(np.argmin(good), np.shape(good))
         sample = sample_of(values, int(where[0]) if len(where) == 2 else 0)
         bad = np.broadcast_to(value, np.shape(good))[where]

@@ -23,7 +23,9 @@ def column_names(x: Any) -> list[Any] | None:
     return list(x.columns) if hasattr(x, "columns") else None
 
 
-def _read_column(value: Any, name: str, wanted: Unit, own: bool) -> tuple[Array, Unit]:
+def _read_column(
+    value: Any, name: str, wanted: Unit, keep_unit: bool
+) -> tuple[Array, Unit]:
     """Numbers as doubles, and anything else as text with "" where it is missing."""
     numbers, unit = split_unit(value)
     raw = np.asarray(numbers)
@@ -37,14 +39,14 @@ def _read_column(value: Any, name: str, wanted: Unit, own: bool) -> tuple[Array,
         text = [v.decode() if isinstance(v, bytes) else str(v) for v in raw.flat]
         labels = np.char.strip(np.array(text, str)).reshape(raw.shape)
         return np.where(missing, "", labels), None
-    wanted = unit if own else wanted
+    wanted = unit if keep_unit else wanted
     return read_masked(value, name, wanted)[0], wanted
 
 
-def read_x(x: Any, like: Unit = None, *, own: bool = True) -> tuple[X, Unit]:
+def read_x(x: Any, like: Unit = None, *, keep_unit: bool = True) -> tuple[X, Unit]:
     """A copy of x and its unit, or a dict of each.
 
-    With ``own=False`` it is converted to the unit, or dict of units, ``like``.
+    With ``keep_unit=False`` it is converted to the unit, or dict of units, ``like``.
     """
     names = column_names(x)
     if names is None:
@@ -52,7 +54,7 @@ def read_x(x: Any, like: Unit = None, *, own: bool = True) -> tuple[X, Unit]:
             raise TypeError(
                 f"x must be a table or a mapping, with columns {list(like)}"
             )
-        array, unit = _read_column(x, "x", like, own)
+        array, unit = _read_column(x, "x", like, keep_unit)
         return read_only(np.atleast_1d(array)), unit
     columns, units = {}, {}
     for name in names:
@@ -60,10 +62,10 @@ def read_x(x: Any, like: Unit = None, *, own: bool = True) -> tuple[X, Unit]:
         unused = isinstance(like, dict) and name not in like
         try:
             array, units[name] = _read_column(
-                x[name], f"x[{name!r}]", wanted, own or unused
+                x[name], f"x[{name!r}]", wanted, keep_unit or unused
             )
         except TypeError:
-            if isinstance(x, Mapping) or not (own or unused):
+            if isinstance(x, Mapping) or not (keep_unit or unused):
                 raise
             continue  # A table may hold other objects. A basis cannot ask for them.
         columns[name] = array
@@ -126,8 +128,8 @@ def common_unit(units: list[Unit], unit: Unit) -> Unit:
     if isinstance(unit, dict):
         tables = [other for other in units if isinstance(other, dict)]
         return {
-            name: common_unit([table.get(name) for table in tables], own)
-            for name, own in unit.items()
+            name: common_unit([table.get(name) for table in tables], column_unit)
+            for name, column_unit in unit.items()
         }
     plain = [other for other in units if not isinstance(other, dict)]
     return next((other for other in plain if convertible(unit, other)), unit)

@@ -15,3 +15,7 @@ class SamplingWarning(UserWarning):
 
 class VectorizationWarning(UserWarning):
     """A user's function does not broadcast, and is called once for each sample."""
+
+
+class TooLargeError(MemoryError, ValueError):
+    """Something was asked for that cannot fit in memory."""

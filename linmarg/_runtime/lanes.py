@@ -1,262 +1,309 @@
-"""A numba type that holds one double for each of `WIDTH` samples.
+"""Numbers inside a kernel, and the arithmetic on them.
 
-Arithmetic on it is vector arithmetic by construction, on whatever unit the machine
-has, and its values stay in registers. Products and sums may fuse, and no other
-fast-math liberty is taken. Pointers are raw, so the plan answers for all bounds.
+A value is either one number, or a vector with a lane for each of several samples. The
+two mix as NumPy's scalars and arrays do. Arithmetic on a value computes nothing in
+Python: it writes the instruction that the machine will run. Every operation rounds as
+IEEE 754 says, and a product is fused with a sum only where the code asks for that.
 """
 
-import operator
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from __future__ import annotations
 
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import (
-    intrinsic,
-    lower_builtin,
-    models,
-    register_model,
-    type_callable,
-)
+import struct
+from collections.abc import Sequence
+from typing import ClassVar, Self, TypeAlias, TypeVar
 
-from .jit import WIDTH
+from .listing import current
+from .processor import HAS_AVX512, REGISTER_LANES
 
-Lanes: TypeAlias = Any
-Pointer: TypeAlias = Any
-
-_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
-_BITS = ir.VectorType(ir.IntType(64), WIDTH)
+Kind = TypeVar("Kind", bound="Value")
+RealLike: TypeAlias = "Real | float"
+IntegerLike: TypeAlias = "Integer | int"
 
 
-class _LanesType(types.Type):  # type: ignore[misc]
-    pass
+class Value:
+    """``names`` has LLVM's name for each register, and ``depth`` is where it was made."""
+
+    ELEMENT: ClassVar[str]
+
+    def __init__(self, names: Sequence[str], is_vector: bool, depth: int = 0) -> None:
+        self.names, self.is_vector, self.depth = names, is_vector, depth
+
+    @classmethod
+    def llvm_type(cls, is_vector: bool) -> str:
+        return f"<{REGISTER_LANES} x {cls.ELEMENT}>" if is_vector else cls.ELEMENT
+
+    @classmethod
+    def of(cls, value: Value | float) -> Self:
+        """A value as it is, or a Python number as a constant of this kind."""
+        if isinstance(value, cls):
+            return value
+        assert not isinstance(value, Value), f"{value} is no {cls.__name__}"
+        if cls is Real:
+            return cls(["0x" + struct.pack(">d", value).hex()], False)
+        return cls([str(int(value))], False)
+
+    def spread(self) -> Self:
+        """A vector with this number in every lane."""
+        if self.is_vector:
+            return self
+        listing, vector = current(), self.llvm_type(True)
+        number = f"{self.ELEMENT} {self.names[0]}"
+        if not self.names[0].startswith("%"):
+            return type(self)([f"splat ({number})"] * listing.registers, True)
+        insert = f"insertelement {vector} poison, {number}, i32 0"
+        (first,), _ = listing.hoisted([insert], self.depth)
+        order = f"<{REGISTER_LANES} x i32> zeroinitializer"
+        shuffle = f"shufflevector {vector} {first}, {vector} poison, {order}"
+        names, depth = listing.hoisted([shuffle], self.depth)
+        return type(self)(names * listing.registers, True, depth)
+
+    def __bool__(self) -> bool:
+        raise TypeError("a kernel's value is unknown in Python: use `when` or `where`")
 
 
-_lanes = _LanesType("Lanes")
-_floats = types.CPointer(types.float64)
-_integers = types.CPointer(types.int64)
-register_model(_LanesType)(
-    type(
-        "_LanesModel",
-        (models.PrimitiveModel,),
-        {"__init__": lambda s, m, t: models.PrimitiveModel.__init__(s, m, t, _DOUBLES)},
-    )
-)
+def instruction(kind: type[Kind], template: str, *operands: Value) -> Kind:
+    """Write an instruction for each register.
+
+    In the template ``{0}`` is an operand, ``{t0}`` its type and ``{result}`` the type
+    of the result.
+    """
+    is_vector = any(operand.is_vector for operand in operands)
+    if is_vector:
+        operands = tuple(operand.spread() for operand in operands)
+    types = {f"t{i}": value.llvm_type(is_vector) for i, value in enumerate(operands)}
+    lines = [
+        template.format(*names, result=kind.llvm_type(is_vector), **types)
+        for names in zip(*(operand.names for operand in operands), strict=True)
+    ]
+    names, depth = current().hoisted(lines, max(value.depth for value in operands))
+    return kind(names, is_vector, depth)
 
 
-def _spread(builder: Any, value: Any) -> Any:
-    if value.type == _DOUBLES:
-        return value
-    first = builder.insert_element(_DOUBLES(ir.Undefined), value, ir.IntType(32)(0))
-    zeros = ir.VectorType(ir.IntType(32), WIDTH)(None)
-    return builder.shuffle_vector(first, first, zeros)
+class Mask(Value):
+    """True or false."""
+
+    ELEMENT = "i1"
+
+    def __and__(self, other: Mask) -> Mask:
+        return instruction(Mask, "and {t0} {0}, {1}", self, other)
+
+    def __or__(self, other: Mask) -> Mask:
+        return instruction(Mask, "or {t0} {0}, {1}", self, other)
+
+    def __xor__(self, other: Mask) -> Mask:
+        return instruction(Mask, "xor {t0} {0}, {1}", self, other)
+
+    def __invert__(self) -> Mask:
+        return self ^ Mask.of(True)
+
+    def any(self) -> Mask:
+        """Whether any lane is true."""
+        listing, bits = current(), f"i{REGISTER_LANES}"
+        found = Mask.of(False)
+        for name in self.names:
+            cast = f"bitcast {self.llvm_type(True)} {name} to {bits}"
+            is_set = listing.in_place(f"icmp ne {bits} {listing.in_place(cast)}, 0")
+            found |= Mask([is_set], False, listing.depth)
+        return found
 
 
-def _operator(symbols: list[Any], instruction: str) -> None:
-    def typer(a: Any, b: Any) -> Any:
-        return (
-            _lanes if _lanes in (a, b) and {a, b} <= {_lanes, types.float64} else None
+class _Number(Value):
+    #: LLVM's instruction for each operator.
+    OPERATORS: ClassVar[dict[str, str]]
+
+    def _apply(self, kind: type[Kind], symbol: str, other: Value | float) -> Kind:
+        template = self.OPERATORS[symbol] + " {t0} {0}, {1}"
+        return instruction(kind, template, self, self.of(other))
+
+    def __add__(self, other: Self | float) -> Self:
+        return self._apply(type(self), "+", other)
+
+    def __sub__(self, other: Self | float) -> Self:
+        return self._apply(type(self), "-", other)
+
+    def __rsub__(self, other: float) -> Self:
+        return self.of(other) - self
+
+    def __mul__(self, other: Self | float) -> Self:
+        return self._apply(type(self), "*", other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __lt__(self, other: Self | float) -> Mask:
+        return self._apply(Mask, "<", other)
+
+    def __le__(self, other: Self | float) -> Mask:
+        return self._apply(Mask, "<=", other)
+
+    def __gt__(self, other: Self | float) -> Mask:
+        return self.of(other) < self
+
+    def __ge__(self, other: Self | float) -> Mask:
+        return self.of(other) <= self
+
+    def equals(self, other: Self | float) -> Mask:
+        return self._apply(Mask, "==", other)
+
+
+class Integer(_Number):
+    """A 64-bit integer: a count, an index, an address or the bits of a double."""
+
+    ELEMENT = "i64"
+    OPERATORS: ClassVar = {
+        **{"+": "add", "-": "sub", "*": "mul", "//": "udiv"},
+        **{"<": "icmp slt", "<=": "icmp sle", "==": "icmp eq"},
+        **{"&": "and", "|": "or", "^": "xor", "<<": "shl", ">>": "lshr"},
+    }
+
+    def __floordiv__(self, other: int) -> Integer:
+        return self._apply(Integer, "//", other)
+
+    def __and__(self, other: IntegerLike) -> Integer:
+        return self._apply(Integer, "&", other)
+
+    def __or__(self, other: IntegerLike) -> Integer:
+        return self._apply(Integer, "|", other)
+
+    def __xor__(self, other: IntegerLike) -> Integer:
+        return self._apply(Integer, "^", other)
+
+    def __lshift__(self, other: int) -> Integer:
+        return self._apply(Integer, "<<", other)
+
+    def __rshift__(self, other: int) -> Integer:
+        return self._apply(Integer, ">>", other)
+
+    def to_real(self) -> Real:
+        return instruction(Real, "sitofp {t0} {0} to {result}", self)
+
+    def as_bits_of_real(self) -> Real:
+        return instruction(Real, "bitcast {t0} {0} to {result}", self)
+
+
+class Real(_Number):
+    """A double. As in NumPy, any comparison with NaN is false."""
+
+    ELEMENT = "double"
+    OPERATORS: ClassVar = {
+        **{"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"},
+        **{"<": "fcmp olt", "<=": "fcmp ole", "==": "fcmp oeq"},
+    }
+
+    def __truediv__(self, other: RealLike) -> Real:
+        return self._apply(Real, "/", other)
+
+    def __rtruediv__(self, other: float) -> Real:
+        return Real.of(other) / self
+
+    def __neg__(self) -> Real:
+        return instruction(Real, "fneg {t0} {0}", self)
+
+    def __abs__(self) -> Real:
+        return _intrinsic("fabs", self)
+
+    def is_nan(self) -> Mask:
+        return instruction(Mask, "fcmp uno {t0} {0}, {0}", self)
+
+    def bits(self) -> Integer:
+        return instruction(Integer, "bitcast {t0} {0} to {result}", self)
+
+
+def _intrinsic(name: str, *arguments: RealLike) -> Real:
+    """Call one of LLVM's built-in functions of doubles."""
+    values = [Real.of(argument) for argument in arguments]
+    is_vector = any(value.is_vector for value in values)
+    full_name = f"@llvm.{name}.{f'v{REGISTER_LANES}' if is_vector else ''}f64"
+    kind = Real.llvm_type(is_vector)
+    signature = ", ".join(kind for _ in values)
+    current().declarations.add(f"declare {kind} {full_name}({signature})")
+    listed = ", ".join(f"{kind} {{{i}}}" for i in range(len(values)))
+    return instruction(Real, f"call {kind} {full_name}({listed})", *values)
+
+
+def sqrt(x: Real) -> Real:
+    return _intrinsic("sqrt", x)
+
+
+def rint(x: Real) -> Real:
+    return _intrinsic("rint", x)
+
+
+def floor(x: Real) -> Real:
+    return _intrinsic("floor", x)
+
+
+def trunc(x: Real) -> Real:
+    return _intrinsic("trunc", x)
+
+
+def copysign(size: RealLike, sign: Real) -> Real:
+    return _intrinsic("copysign", size, sign)
+
+
+def fused(a: RealLike, b: RealLike, c: RealLike) -> Real:
+    """a b + c with a single rounding, on any machine."""
+    return _intrinsic("fma", a, b, c)
+
+
+def multiply_add(a: RealLike, b: RealLike, c: RealLike) -> Real:
+    """a b + c in whichever way is fastest."""
+    return _intrinsic("fmuladd", a, b, c)
+
+
+def polynomial(x: Real, coefficients: Sequence[RealLike]) -> Real:
+    """c0 + c1 x + ..., by Horner's rule."""
+    total = Real.of(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = multiply_add(total, x, coefficient)
+    return total
+
+
+_SELECT = "select {t0} {0}, {t1} {1}, {t2} {2}"
+
+
+def where(condition: Mask, yes: RealLike, no: RealLike) -> Real:
+    return instruction(Real, _SELECT, condition, Real.of(yes), Real.of(no))
+
+
+def choose(condition: Mask, yes: IntegerLike, no: IntegerLike) -> Integer:
+    """`where` for integers."""
+    return instruction(Integer, _SELECT, condition, Integer.of(yes), Integer.of(no))
+
+
+def smaller(a: Integer, b: IntegerLike) -> Integer:
+    return choose(a < b, a, b)
+
+
+def at_most(x: Real, limit: RealLike) -> Real:
+    """The smaller of the two, but NaN stays NaN."""
+    return where(x > limit, limit, x)
+
+
+def at_least(x: Real, limit: RealLike) -> Real:
+    """The larger of the two, but NaN stays NaN."""
+    return where(x < limit, limit, x)
+
+
+#: Adding this to a double rounds it to an integer, which then lies in the last bits.
+ROUNDER = 1.5 * 2.0**52
+#: A double has this many bits of fraction, and this offset on its exponent.
+FRACTION_BITS, EXPONENT_BIAS = 52, 1023
+
+
+def _two_to_the(whole: Real) -> Real:
+    exponent = (whole + (ROUNDER + EXPONENT_BIAS)).bits()
+    return (exponent << FRACTION_BITS).as_bits_of_real()
+
+
+def times_power_of_two(x: Real, whole: Real) -> Real:
+    """x 2^whole for |whole| up to 2000, with overflow and gradual underflow."""
+    if HAS_AVX512 and whole.is_vector:  # It has one instruction for this.
+        name, kind = "@llvm.x86.avx512.mask.scalef.pd.512", Real.llvm_type(True)
+        current().declarations.add(
+            f"declare {kind} {name}({kind}, {kind}, {kind}, i8, i32)"
         )
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        operands = (_spread(builder, value) for value in args)
-        return getattr(builder, instruction)(*operands, flags=("contract",))
-
-    for symbol in symbols:
-        type_callable(symbol)(lambda context: typer)
-        for pair in (_lanes, _lanes), (_lanes, types.float64), (types.float64, _lanes):
-            lower_builtin(symbol, *pair)(lower)
-
-
-_operator([operator.add, operator.iadd], "fadd")
-_operator([operator.sub, operator.isub], "fsub")
-_operator([operator.mul, operator.imul], "fmul")
-_operator([operator.truediv], "fdiv")
-
-
-def _primitive(
-    name: str, result: Any, kinds: list[Any], build: Callable[..., Any]
-) -> Any:
-    """A function for kernels. Where ``kinds`` has lanes, a float serves as well."""
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        values = [
-            _spread(builder, value)
-            if kind == _lanes
-            else context.cast(builder, value, given, kind)
-            for value, given, kind in zip(
-                cgutils.unpack_tuple(builder, args[0]),
-                signature.args[0],
-                kinds,
-                strict=True,
-            )
-        ]
-        if result == _lanes:
-            # This keeps the caller's loops rolled. They are short and a step is already
-            # wide, so the set-up of an unrolled loop costs more than it saves.
-            builder.function.attributes.add("optsize")
-        value = build(builder, *values)
-        return context.get_dummy_value() if result == types.void else value
-
-    def define(context: Any, *args: Any) -> Any:
-        return result(types.StarArgTuple.from_types(args)), lower
-
-    define.__name__ = name
-    return intrinsic(define)
-
-
-def _llvm(name: str) -> Callable[..., Any]:
-    def build(builder: Any, *values: Any) -> Any:
-        kind = values[0].type
-        suffix = f"v{WIDTH}f64" if kind == _DOUBLES else "f64"
-        function = cgutils.get_or_insert_function(
-            builder.module,
-            ir.FunctionType(kind, [kind] * len(values)),
-            f"llvm.{name}.{suffix}",
-        )
-        return builder.call(function, values)
-
-    return build
-
-
-def _bitwise(name: str, count: int, build: Callable[..., Any]) -> Any:
-    def on_bits(builder: Any, *values: Any) -> Any:
-        bits = build(builder, *(builder.bitcast(value, _BITS) for value in values))
-        return builder.bitcast(bits, _DOUBLES)
-
-    return _primitive(name, _lanes, [_lanes] * count, on_bits)
-
-
-def _bits(value: int) -> Any:
-    return _BITS([value] * WIDTH)
-
-
-def _vector_at(builder: Any, pointer: Any, index: Any) -> Any:
-    offset = builder.mul(index, index.type(WIDTH))
-    return builder.bitcast(builder.gep(pointer, [offset]), _DOUBLES.as_pointer())
-
-
-def _pointer(name: str, kind: Any, element: Any) -> Any:
-    def build(builder: Any, address: Any) -> Any:
-        return builder.inttoptr(address, element.as_pointer())
-
-    return _primitive(name, kind, [types.int64], build)
-
-
-def _call(builder: Any, address: Any, *values: Any) -> None:
-    kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
-    builder.call(builder.inttoptr(address, kind.as_pointer()), values)
-
-
-def _gather(builder: Any, pointer: Any, stride: Any) -> Any:
-    vector = _DOUBLES(ir.Undefined)
-    for lane in range(WIDTH):
-        value = builder.load(
-            builder.gep(pointer, [builder.mul(stride, stride.type(lane))])
-        )
-        vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
-    return vector
-
-
-def _define_horner(context: Any, x: Any, coefficients: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        terms = [_spread(builder, c) for c in cgutils.unpack_tuple(builder, args[1])]
-        total = terms.pop()
-        for term in reversed(terms):
-            total = _llvm("fmuladd")(builder, total, args[0], term)
-        return total
-
-    return _lanes(x, coefficients), lower
-
-
-#: horner(x, (c0, c1, ...)): c0 + c1 x + ...
-horner = intrinsic(_define_horner)
-spread = _primitive("spread", _lanes, [_lanes], lambda builder, value: value)
-sqrt = _primitive("sqrt", _lanes, [_lanes], _llvm("sqrt"))
-absolute = _primitive("absolute", _lanes, [_lanes], _llvm("fabs"))
-rint = _primitive("rint", _lanes, [_lanes], _llvm("rint"))
-copysign = _primitive("copysign", _lanes, [_lanes] * 2, _llvm("copysign"))
-#: a b + c with one rounding.
-fma = _primitive("fma", _lanes, [_lanes] * 3, _llvm("fma"))
-scalar_fma = _primitive("scalar_fma", types.float64, [types.float64] * 3, _llvm("fma"))
-#: if_less(a, b, x, y): x where a < b, and y elsewhere or where either is NaN.
-if_less = _primitive(
-    "if_less",
-    _lanes,
-    [_lanes] * 4,
-    lambda builder, a, b, x, y: builder.select(builder.fcmp_ordered("<", a, b), x, y),
-)
-#: if_odd(m, x, y): x where the last bit of m is set, and y elsewhere.
-if_odd = _bitwise(
-    "if_odd",
-    3,
-    lambda b, m, x, y: b.select(
-        b.icmp_unsigned("!=", b.and_(m, _bits(1)), _bits(0)), x, y
-    ),
-)
-#: flip(x, m): -x where the last bit but one of m is set.
-flip = _bitwise(
-    "flip", 2, lambda b, x, m: b.xor(x, b.and_(b.shl(m, _bits(62)), _bits(-(2**63))))
-)
-negative = _primitive("negative", _lanes, [_lanes], lambda builder, x: builder.fneg(x))
-#: For a positive x = 2^e f with f in [1, 2): f, and 2^52 + 1023 + e.
-fraction = _bitwise(
-    "fraction", 1, lambda b, x: b.or_(b.and_(x, _bits(2**52 - 1)), _bits(1023 << 52))
-)
-exponent = _bitwise(
-    "exponent", 1, lambda b, x: b.or_(b.lshr(x, _bits(52)), _bits(1075 << 52))
-)
-#: x^(-1/3) to 4%, from a third of the bit pattern.
-rough_inverse_cbrt = _bitwise(
-    "rough_inverse_cbrt",
-    1,
-    lambda b, x: b.sub(
-        _bits(0x553EF0FF289DD796), b.mul(b.lshr(x, _bits(32)), _bits(0x55555555))
-    ),
-)
-
-floats_at = _pointer("floats_at", _floats, ir.DoubleType())
-integers_at = _pointer("integers_at", _integers, ir.IntType(64))
-#: advance(pointer, n): the pointer n doubles on.
-advance = _primitive(
-    "advance", _floats, [_floats, types.int64], lambda b, p, n: b.gep(p, [n])
-)
-#: load(pointer, i) and store(pointer, i, lanes) count in whole vectors.
-load = _primitive(
-    "load",
-    _lanes,
-    [_floats, types.int64],
-    lambda b, p, i: b.load(_vector_at(b, p, i), align=8),
-)
-store = _primitive(
-    "store",
-    types.void,
-    [_floats, types.int64, _lanes],
-    lambda b, p, i, value: b.store(value, _vector_at(b, p, i), align=8),
-)
-#: broadcast(pointer, i): the double pointer[i] in every lane.
-broadcast = _primitive(
-    "broadcast",
-    _lanes,
-    [_floats, types.int64],
-    lambda b, p, i: _spread(b, b.load(b.gep(p, [i]))),
-)
-#: gather(pointer, stride): pointer[lane * stride] in each lane.
-gather = _primitive("gather", _lanes, [_floats, types.int64], _gather)
-#: call_filler(address, x, factors, stride, rows, registers, arguments, columns)
-call_filler = _primitive(
-    "call_filler",
-    types.void,
-    [
-        types.int64,
-        _floats,
-        _floats,
-        types.int64,
-        types.int64,
-        _floats,
-        _integers,
-        _floats,
-    ],
-    _call,
-)
+        all_lanes_as_usual = f"{kind} zeroinitializer, i8 -1, i32 4"
+        call = f"call {kind} {name}({kind} {{0}}, {kind} {{1}}, {all_lanes_as_usual})"
+        return instruction(Real, call, x, whole)
+    half = rint(0.5 * whole)
+    return x * _two_to_the(half) * _two_to_the(whole - half)

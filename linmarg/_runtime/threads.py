@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
-from .._input.arrays import as_count
+from .counts import as_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -75,6 +75,9 @@ def check_stop() -> None:
 
 def for_each(function: Callable[[Item], None], items: Sequence[Item]) -> None:
     """Call a function on each item, from this thread and others, in no fixed order."""
+    if len(items) == 1:
+        function(items[0])
+        return
     stop, queue, lock = threading.Event(), iter(items), threading.Lock()
     errors: list[BaseException] = []
 

@@ -1,19 +1,30 @@
-"""What the built-in bases share: settings that are a number or a parameter's name."""
+"""What the built-in bases share: settings that are a number, a name or a function."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from typing import Any, Self
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
 
 import attrs
 import numpy as np
 
+from .._algebra.common import Array, Numbers
 from .._input.arrays import as_names, as_number
-from .._input.functions import Values, parameters_of, require_at, snapshot
+from .._input.functions import (
+    Function,
+    Values,
+    is_linmargs,
+    is_traced,
+    parameters_of,
+    require_at,
+    snapshot,
+    value_of,
+)
 from .._input.messages import call_repr
 from .._input.tables import X
 from .._input.units import Unit, combine, has_unit, span
 from .base import Basis
+from .terms import SingleTerm, View
 
 #: The unit of each kind of setting, given that of x.
 _UNITS: dict[str, Callable[[Unit], Unit]] = {
@@ -33,13 +44,17 @@ def setting(
     demand: tuple[str, Callable[[Any], Any]] | None = None,
     **options: Any,
 ) -> Any:
-    """A field that holds a number, a Quantity, a parameter's name or None."""
+    """A field that holds a number, a Quantity, a parameter's name, a function or None."""
     metadata = {"unit": _UNITS[kind], "demand": demand}
     return attrs.field(default=default, metadata=metadata, **options)
 
 
 class BuiltIn(Basis):
-    """A frozen attrs basis. Its ``names`` are ``name``, or a field, or defaults."""
+    """A frozen attrs basis. Its ``names`` are ``name``, or a field, or defaults.
+
+    A family may override the methods `_settle_on`, `_reads`, `_column_units` and
+    `_residues`, which `BuiltInTerm` offers to the rest of the library.
+    """
 
     def _fields(self) -> list[Any]:
         return list(attrs.fields(type(self)))  # type: ignore[arg-type]
@@ -50,17 +65,17 @@ class BuiltIn(Basis):
 
     def __attrs_post_init__(self) -> None:
         for field, value in self._settings():
-            if callable(value):
-                raise TypeError(
-                    f"{field.name} must be a number or a parameter's name. For a "
-                    "function of parameters, subclass Basis."
-                )
-            if value is None and field.default is None:
+            if isinstance(value, str | Function) or (
+                value is None and field.default is None
+            ):
                 continue
-            if not isinstance(value, str) and not has_unit(value):
-                self._settle(field, value, None)
+            if callable(value):
+                function = Function(value, f"the function for {field.name}")
+                vars(self)[field.name] = function
+            elif not has_unit(value):
+                self._set_number(field, value, None)
 
-    def _settle(self, field: Any, value: Any, unit: Unit) -> None:
+    def _set_number(self, field: Any, value: Any, unit: Unit) -> None:
         vars(self)[field.name] = as_number(value, field.name, unit)
         self._value(field.name, {})
 
@@ -78,7 +93,9 @@ class BuiltIn(Basis):
     def _value(self, name: str, values: Values) -> Any:
         value = getattr(self, name)
         if isinstance(value, str):
-            value = np.asarray(values[value], float)
+            value = values[value]
+            value = value if is_traced(values) else np.asarray(value, float)
+        value = value_of(value, values)
         demand = getattr(attrs.fields(type(self)), name).metadata["demand"]  # type: ignore[arg-type]
         if demand is not None:
             require_at(demand[1](value), value, name, demand[0], values)
@@ -87,32 +104,30 @@ class BuiltIn(Basis):
     @property
     def parameters(self) -> tuple[str, ...]:
         """The names of its nonlinear parameters."""
-        own = parameters_of(*(value for _, value in self._settings()))
-        return parameters_of(*own, *(() if self._trusted else super().parameters))
+        settings = [value for _, value in self._settings()]
+        if is_linmargs(type(self).columns):
+            return parameters_of(*settings)
+        return parameters_of(*settings, *super().parameters)
 
-    def _own_unit(self, unit: Unit) -> Unit:
-        """The unit of the column in which its settings are measured."""
+    def _settings_unit(self, unit: Unit) -> Unit:
+        """The unit of the column of x in which its settings are measured."""
         return None if isinstance(unit, dict) else unit
 
-    def _bind(self, xs: list[X], unit: Unit) -> Self:
-        bound = snapshot(self)
-        vars(bound).pop("_guard", None)
+    def _settle_on(self, xs: list[X], unit: Unit) -> None:
+        """Fill in, on a fresh copy, all that depends on the data."""
         for field, value in self._settings():
             if has_unit(value):
-                bound._settle(
-                    field, value, field.metadata["unit"](self._own_unit(unit))
-                )
-        return bound
+                wanted = field.metadata["unit"](self._settings_unit(unit))
+                self._set_number(field, value, wanted)
 
-    def _parameter_units(self, unit: Unit) -> dict[str, Unit]:
-        return {
-            value: field.metadata["unit"](self._own_unit(unit))
-            for field, value in self._settings()
-            if isinstance(value, str)
-        }
+    def _reads(self) -> set[Hashable]:
+        return {None}
 
     def _column_units(self, unit: Unit) -> list[Unit]:
-        return ["" if self._trusted else None] * len(self.names)
+        return ["" if is_linmargs(type(self).columns) else None] * len(self.names)
+
+    def _residues(self, x: X, values: Values) -> list[Numbers]:
+        return []
 
     def __repr__(self) -> str:
         shown = {}
@@ -125,3 +140,49 @@ class BuiltIn(Basis):
         if vars(self).get("_default_names"):
             shown.pop("names", None)
         return call_repr(type(self).__name__, **shown)
+
+
+def settle_built_in(basis: BuiltIn, xs: list[X], unit: Unit) -> BuiltIn:
+    copy = snapshot(basis)
+    copy._settle_on(xs, unit)
+    return copy
+
+
+class BuiltInTerm(SingleTerm):
+    """A built-in basis knows its units, and its columns need no checks."""
+
+    basis: BuiltIn
+
+    def __init__(self, basis: Basis, view: View) -> None:
+        super().__init__(basis, view)
+        self._is_overridden = not is_linmargs(type(basis).columns)
+        functions = [v for _, v in self.basis._settings() if isinstance(v, Function)]
+        self.runs_users_code = self._is_overridden or bool(functions)
+        if not view.picks:
+            self.reads = self.columns_read(self.basis)
+
+    @staticmethod
+    def columns_read(basis: BuiltIn) -> set[Hashable]:
+        return basis._reads()
+
+    def columns(self, x: X, values: Values) -> list[Array]:
+        if self._is_overridden:
+            return super().columns(x, values)
+        with np.errstate(all="ignore"):
+            return list(self.basis.columns(self.view.x(x), **self.arguments(values)))
+
+    def residues(self, x: X, values: Values) -> list[Numbers]:
+        if self._is_overridden:
+            return []
+        return self.basis._residues(self.view.x(x), self.arguments(values))
+
+    def parameter_units(self, unit: Unit) -> dict[str, Unit]:
+        unit = self.basis._settings_unit(self.view.unit(unit))
+        return {
+            self.view.name(value): field.metadata["unit"](unit)
+            for field, value in self.basis._settings()
+            if isinstance(value, str)
+        }
+
+    def column_units(self, unit: Unit) -> list[Unit]:
+        return self.basis._column_units(self.view.unit(unit))

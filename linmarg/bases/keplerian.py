@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any
 
 import attrs
 import numpy as np
 
-from .._algebra import double_double as pairs
-from .._algebra.common import Array
-from .._algebra.kepler import eccentric_anomaly
+from .._algebra import double_double
+from .._algebra.common import Array, Numbers
+from .._algebra.kepler import sine_and_versine
 from .._input.functions import Values
 from .._input.tables import X, numbers, pick
 from .._input.units import Unit, convert, span
-from .base import Recipe
 from .builtin import POSITIVE, BuiltIn, setting
 
 BOUND = "at least 0 and below 1", lambda e: (e >= 0) & (e < 1)
@@ -28,32 +28,27 @@ class _Orbit(BuiltIn):
     def _times(self, x: X) -> Array:
         return numbers(x, type(self).__name__)
 
-    def _factors(self, x: X) -> Array:
-        return np.ones((1, len(x)))
-
-    def _solve(self, x: X, values: Values) -> tuple[Any, Array, Array]:
-        """e, 1 - cos E and √(1 - e²) sin E."""
+    def _solve(self, x: X, values: Values) -> tuple[Numbers, Numbers, Numbers]:
+        """e, and sin E and 1 - cos E of the eccentric anomaly."""
         times = self._times(x) - self._value("t_ref", values)
         e = self._value("eccentricity", values)
-        turns = pairs.times(times, pairs.reciprocal(self._value("period", values)))
-        less = pairs.times(self._value("phase", values), pairs.PER_RADIAN)
-        anomaly = eccentric_anomaly(pairs.fraction(turns, less), e)
-        across = np.sqrt((1 - e) * (1 + e)) * np.sin(anomaly)
-        return e, 2 * np.sin(0.5 * anomaly) ** 2, across
+        rate = double_double.reciprocal(self._value("period", values))
+        less = double_double.times(
+            self._value("phase", values), double_double.PER_RADIAN
+        )
+        mean = double_double.angle_of(double_double.times(times, rate), less)
+        return e, *sine_and_versine(mean, e)
 
-    def _velocity(self, x: X, values: Values) -> tuple[Array, Array]:
-        """cos f + e and sin f."""
-        e, versine, across = self._solve(x, values)
-        radius = (1 - e) + e * versine
-        return (1 - e) * (1 + e) * (1 - versine) / radius, across / radius
-
-    def _recipe(self, x: X) -> Recipe | None:
-        if not self._trusted or isinstance(self.t_ref, str):
-            return None
-        times = self._times(x) - self.t_ref
-        omega = getattr(self, "omega", 0.0)
-        settings = self.period, self.eccentricity, self.phase, omega
-        return Recipe("fill_kepler", 4.0, times, self._factors(x), settings)
+    def _velocity(
+        self, x: X, values: Values, *angles: tuple[Numbers, Numbers]
+    ) -> list[Array]:
+        """cos(ω + f) + e cos ω, for each ω that is given by its cosine and sine."""
+        e, sine, versine = self._solve(x, values)
+        latus, radius = (1 - e) * (1 + e), (1 - e) + e * versine
+        return [
+            (cos * latus * (1 - versine) - sin * np.sqrt(latus) * sine) / radius
+            for cos, sin in angles
+        ]
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -61,7 +56,8 @@ class Keplerian(_Orbit):
     """The radial-velocity curve ``cos(ω + f) + e cos ω``, whose coefficient is K.
 
     The true anomaly f follows from the mean anomaly ``2π (t - t_ref) / P - M0``.
-    Each setting is a number or a parameter's name, and angles are in radians.
+    Each setting is a number, a parameter's name or a function of parameters, and angles
+    are in radians.
     """
 
     period: Any = setting("length", "P", POSITIVE)
@@ -75,10 +71,9 @@ class Keplerian(_Orbit):
         super().__attrs_post_init__()
         vars(self)["names"] = (self.name,)
 
-    def columns(self, x: Any, *args: Any, **parameters: Any) -> list[Array]:
-        cos, sin = self._velocity(x, parameters)
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
         omega = self._value("omega", parameters)
-        return [np.cos(omega) * cos - np.sin(omega) * sin]
+        return self._velocity(x, parameters, (np.cos(omega), np.sin(omega)))
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -98,9 +93,8 @@ class LinearKeplerian(_Orbit):
         super().__attrs_post_init__()
         self._name_columns(("K_cos", "K_sin"))
 
-    def columns(self, x: Any, *args: Any, **parameters: Any) -> list[Array]:
-        cos, sin = self._velocity(x, parameters)
-        return [cos, -sin]
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
+        return self._velocity(x, parameters, (1.0, 0.0), (0.0, 1.0))
 
 
 class _AlongScan(BuiltIn):
@@ -109,22 +103,21 @@ class _AlongScan(BuiltIn):
     time: str
     scan_angle: str
 
-    def _reads(self) -> set[Any]:
+    def _reads(self) -> set[Hashable]:
         return {self.time, self.scan_angle}
 
-    def _own_unit(self, unit: Unit) -> Unit:
+    def _settings_unit(self, unit: Unit) -> Unit:
         return unit.get(self.time) if isinstance(unit, dict) else None
 
-    def _bind(self, xs: list[X], unit: Unit) -> Any:
-        bound = super()._bind(xs, unit)
+    def _settle_on(self, xs: list[X], unit: Unit) -> None:
+        super()._settle_on(xs, unit)
         angle = unit.get(self.scan_angle) if isinstance(unit, dict) else None
-        vars(bound)["_radians"] = convert(1.0, angle, "rad", "the scan angle")
-        return bound
+        vars(self)["_radians"] = convert(1.0, angle, "rad", "the scan angle")
 
     def _times(self, x: X) -> Array:
         return numbers(pick(x, self.time), type(self).__name__)
 
-    def _factors(self, x: X) -> Array:
+    def _cos_sin_of_scan(self, x: X) -> Array:
         angle = numbers(pick(x, self.scan_angle), type(self).__name__)
         angle = angle * vars(self).get("_radians", 1.0)
         return np.array([np.cos(angle), np.sin(angle)])
@@ -151,10 +144,10 @@ class ThieleInnes(_AlongScan, _Orbit):
         super().__attrs_post_init__()
         self._name_columns("ABFG")
 
-    def columns(self, x: Any, *args: Any, **parameters: Any) -> list[Array]:
-        e, versine, across = self._solve(x, parameters)
-        factors = self._factors(x)
-        return [axis * f for axis in ((1 - e) - versine, across) for f in factors]
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
+        e, sine, versine = self._solve(x, parameters)
+        axes = (1 - e) - versine, np.sqrt((1 - e) * (1 + e)) * sine
+        return [axis * factor for axis in axes for factor in self._cos_sin_of_scan(x)]
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -179,22 +172,22 @@ class FiveParameterAstrometry(_AlongScan):
         super().__attrs_post_init__()
         self._name_columns(("ra", "dec", "parallax", "pmra", "pmdec"))
 
-    def _reads(self) -> set[Any]:
+    def _reads(self) -> set[Hashable]:
         return {*super()._reads(), self.parallax_factor}
 
-    def _bind(self, xs: list[X], unit: Unit) -> Any:
-        bound, own = super()._bind(xs, unit), span(self._own_unit(unit))
-        if self.year is None and own is not None:
-            vars(bound)["year"] = float(convert(365.25, "d", own, "a year"))
-        return bound
+    def _settle_on(self, xs: list[X], unit: Unit) -> None:
+        super()._settle_on(xs, unit)
+        time_unit = span(self._settings_unit(unit))
+        if self.year is None and time_unit is not None:
+            vars(self)["year"] = float(convert(365.25, "d", time_unit, "a year"))
 
     def _column_units(self, unit: Unit) -> list[Unit]:
         years = "yr" if self.year in (None, 365.25) else None
         return ["", "", "", years, years]
 
-    def columns(self, x: Any, *args: Any, **parameters: Any) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
         year = 365.25 if self.year is None else self._value("year", parameters)
         years = (self._times(x) - self._value("t_ref", parameters)) / year
-        cos, sin = self._factors(x)
+        cos, sin = self._cos_sin_of_scan(x)
         factor = numbers(pick(x, self.parallax_factor), type(self).__name__)
         return [sin, cos, factor, years * sin, years * cos]

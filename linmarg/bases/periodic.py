@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import attrs
 import numpy as np
 
-from .._algebra import double_double as pairs
-from .._algebra.common import Array
-from .._input.arrays import as_count, read_only
-from .._input.functions import Values
+from .._algebra import double_double
+from .._algebra.common import Array, Numbers
+from .._algebra.double_double import DoubleDouble
+from .._compiler.tracer import Tracer, assume
+from .._compiler.trigonometry import LARGEST_PHASE
+from .._input.arrays import read_only
+from .._input.functions import Function, Values
 from .._input.tables import X, numbers
 from .._input.units import has_unit
-from .base import Recipe
+from .._runtime.counts import as_count
 from .builtin import POSITIVE, BuiltIn, setting
 
 
@@ -28,40 +30,37 @@ class _Harmonics(BuiltIn):
         """The name of the setting that gives the frequency."""
         return "period"
 
-    def columns(self, x: Any, *args: Any, **parameters: Any) -> list[Array]:
-        angles = self._angles(x, parameters)
-        return [f(angle) for angle in angles for f in (np.cos, np.sin)]
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
+        x = self._shifted(x, parameters)
+        farthest = abs(x) if isinstance(x, Tracer) else np.abs(x).max(initial=0.0)
+        rates = self._turns_per_unit(parameters)
+        assume(farthest * abs(rates[-1][0]) < LARGEST_PHASE)
+        waves = (double_double.cos_sin_of_turns(x, *rate) for rate in rates)
+        return [column for cos_and_sin in waves for column in cos_and_sin]
 
-    def _residues(self, x: X, values: Values) -> list[Any] | None:
+    def _residues(self, x: X, values: Values) -> list[Numbers]:
         """For a period far longer than the data, cos is one but for its last digits."""
-        residues: list[Any] = []
-        for angle in self._angles(x, values) if self._trusted else ():
+        residues: list[Numbers] = []
+        for rate in self._turns_per_unit(values):
+            turns = double_double.times(self._shifted(x, values), rate)
+            angle = double_double.angle_of(turns)
             lost = (1 - np.cos(angle)) - 2 * np.sin(0.5 * angle) ** 2
             residues += [np.where(np.abs(angle) < 0.5, lost, 0.0), 0.0]
         return residues
 
-    def _angles(self, x: X, parameters: Values) -> Iterator[Array]:
-        x = numbers(x, type(self).__name__) - self._value("x0", parameters)
-        value = self._value(self._rate, parameters)
-        rate = value, 0.0
-        if self._rate == "period":
-            rate = pairs.reciprocal(value)
-        elif self._rate == "omega":
-            rate = pairs.times(value, pairs.PER_RADIAN)
-        for multiple in range(1, len(self.names) // 2 + 1):
-            own = rate if multiple == 1 else pairs.times(float(multiple), rate)
-            yield pairs.fraction(pairs.times(x, own))
+    def _shifted(self, x: X, values: Values) -> Array:
+        return numbers(x, type(self).__name__) - self._value("x0", values)
 
-    def _recipe(self, x: X) -> Recipe | None:
-        if not self._trusted or isinstance(self.x0, str):
-            return None
-        x, count = numbers(x, type(self).__name__) - self.x0, len(self.names) // 2
-        settings = (
-            getattr(self, self._rate),
-            float(self._rate == "period"),
-            *(pairs.PER_RADIAN if self._rate == "omega" else (1.0, 0.0)),
-        )
-        return Recipe("fill_sinusoid", count, x, np.ones((1, len(x))), settings)
+    def _turns_per_unit(self, values: Values) -> list[DoubleDouble]:
+        """The frequency of each harmonic."""
+        value = self._value(self._rate, values)
+        first: DoubleDouble = value, 0.0
+        if self._rate == "period":
+            first = double_double.reciprocal(value)
+        elif self._rate == "omega":
+            first = double_double.times(value, double_double.PER_RADIAN)
+        multiples = range(2, len(self.names) // 2 + 1)
+        return [first, *(double_double.times(float(k), first) for k in multiples)]
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -69,8 +68,8 @@ class Sinusoid(_Harmonics):
     """Columns cos and sin of ``2π (x - x0) / period``, for each harmonic.
 
     Give one of ``period``, ``frequency`` (cycles per unit of x) and ``omega``
-    (radians per unit of x), as a number or a parameter's name. The default names are
-    cos, sin, and for several harmonics cos1, sin1, cos2, …
+    (radians per unit of x), as a number, a parameter's name or a function. The default
+    names are cos, sin, and for several harmonics cos1, sin1, cos2, …
 
     Examples
     --------
@@ -123,6 +122,6 @@ class Fourier(_Harmonics):
     @property
     def frequencies(self) -> Array:
         """The frequency of each column, in cycles per unit of x."""
-        if isinstance(self.period, str) or has_unit(self.period):
+        if isinstance(self.period, str | Function) or has_unit(self.period):
             raise ValueError("frequencies needs a period that is a plain number")
         return read_only(np.repeat(np.arange(1, self.modes + 1), 2) / self.period)

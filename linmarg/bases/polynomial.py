@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from collections.abc import Hashable
+from typing import Any
 
 import attrs
 import numpy as np
 
-from .._algebra import double_double as pairs
-from .._algebra.common import Array
-from .._input.arrays import as_array, as_count, read_only
+from .._algebra import double_double
+from .._algebra.common import Array, Numbers
+from .._input.arrays import as_array, read_only
 from .._input.functions import Values
 from .._input.tables import X, length, numbers
 from .._input.units import Unit, combine, has_unit
+from .._runtime.counts import as_count
 from .builtin import BuiltIn, setting
 
 
@@ -45,10 +47,10 @@ class Constant(BuiltIn):
     def __attrs_post_init__(self) -> None:
         vars(self)["names"] = (self.name,)
 
-    def _reads(self) -> set[Any]:
+    def _reads(self) -> set[Hashable]:
         return set()
 
-    def columns(self, x: Any, *args: Any, **parameters: Any) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
         return [np.ones(length(x))]
 
 
@@ -67,18 +69,19 @@ class Polynomial(BuiltIn):
     def _column_units(self, unit: Unit) -> list[Unit]:
         return [combine("", unit, -k) for k in range(self.degree + 1)]
 
-    def columns(self, x: Any, *args: Any, **parameters: Any) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
         shifted = numbers(x, "Polynomial") - self._value("x0", parameters)
         return [shifted**k for k in range(self.degree + 1)]
 
-    def _residues(self, x: X, values: Values) -> list[Any] | None:
+    def _residues(self, x: X, values: Values) -> list[Numbers]:
         """Far from x0, as with Julian dates, the curvature is in the last digits."""
-        if self.degree < 2 or not self._trusted:
-            return None
+        if self.degree < 2:
+            return []
         _, shifted, *rounded = self.columns(x, **values)
-        power, residues = (shifted, 0.0), [0.0, 0.0]
+        power: double_double.DoubleDouble = shifted, 0.0
+        residues: list[Numbers] = [0.0, 0.0]
         for column in rounded:
-            power = pairs.times(shifted, power)
+            power = double_double.times(shifted, power)
             residues.append((power[0] - column) + power[1])
         return residues
 
@@ -104,13 +107,12 @@ class Chebyshev(BuiltIn):
         if len(self.domain) != 2:
             raise ValueError("domain must be two numbers, (low, high)")
 
-    def _bind(self, xs: list[X], unit: Unit) -> Self:
-        bound = super()._bind(xs, unit)
+    def _settle_on(self, xs: list[X], unit: Unit) -> None:
+        super()._settle_on(xs, unit)
         domain = _span_of(xs, "Chebyshev") if self.domain is None else self.domain
-        bound._set_domain(domain, unit)
-        return bound
+        self._set_domain(domain, unit)
 
-    def columns(self, x: Any, *args: Any, **parameters: Any) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
         low, high = _span_of([x], "Chebyshev") if self.domain is None else self.domain
         x = numbers(x, "Chebyshev")
         unit = ((x - low) - (high - x)) / (high - low)
@@ -146,12 +148,11 @@ class BSpline(BuiltIn):
             return np.linspace(low, high, self.knots)
         return _increasing(self.knots, "knots", unit)
 
-    def _bind(self, xs: list[X], unit: Unit) -> Self:
-        bound = super()._bind(xs, unit)
-        vars(bound)["knots"] = self._knots(xs, unit)
-        return bound
+    def _settle_on(self, xs: list[X], unit: Unit) -> None:
+        super()._settle_on(xs, unit)
+        vars(self)["knots"] = self._knots(xs, unit)
 
-    def columns(self, x: Any, *args: Any, **parameters: Any) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
         from scipy import interpolate
 
         knots = np.pad(self._knots([x]), self.degree, mode="edge")

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import attrs
 import numpy as np
 
-from .._algebra.common import Array
+from .._algebra.common import Array, Numbers
+from .._compiler.piecewise import Piecewise, evaluate_piecewise
 from .._input.arrays import as_array, as_number, read_only, require
 from .._input.functions import require_at
 from .._input.tables import X, numbers
 from .._input.units import Unit, convert, split_unit
 from .builtin import POSITIVE, BuiltIn, setting
+
+#: Below this, exp would spend most of its time on subnormal numbers.
+_NEGLIGIBLE = -700.0
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -28,12 +31,11 @@ class GaussianLine(BuiltIn):
         super().__attrs_post_init__()
         vars(self)["names"] = (self.name,)
 
-    def columns(self, x: Any, *args: Any, **parameters: Any) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
         offset = numbers(x, "GaussianLine") - self._value("center", parameters)
-        squares = np.square(offset / self._value("width", parameters))
-        squares *= -0.5
-        # Far in the wings exp would spend most of its time on subnormal numbers.
-        return [np.exp(squares, out=np.zeros_like(squares), where=~(squares < -700))]
+        exponent = -0.5 * np.square(offset / self._value("width", parameters))
+        in_wings = exponent < _NEGLIGIBLE
+        return [np.where(in_wings, 0.0, np.exp(np.maximum(exponent, _NEGLIGIBLE)))]
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -44,8 +46,9 @@ class Template(BuiltIn):
     ----------
     x, y : array_like
         The table, in any order.
-    shift, stretch : float or str
-        A number or a parameter's name. A redshift z is a stretch of 1 + z.
+    shift, stretch : float, str or function
+        A number, a parameter's name or a function of parameters. For a redshift z,
+        pass ``stretch=lambda z: 1 + z``.
     name : str
         The coefficient that scales it.
     degree : {3, 1}
@@ -81,29 +84,37 @@ class Template(BuiltIn):
         require(fresh, x, "the template's x", "must not repeat a value")
         table = {"x": read_only(x[order]), "y": read_only(y[order])}
         vars(self).update(table, names=(self.name,), _units=(x_unit, y_unit))
+        self._interpolate()
 
-    def _bind(self, xs: list[X], unit: Unit) -> Self:
-        bound = super()._bind(xs, unit)
-        own, y_unit = vars(self)["_units"]
-        x = read_only(convert(bound.x, own, unit, "the template's x"))
-        vars(bound).update(x=x, _units=(None if own is None else unit, y_unit))
-        vars(bound).pop("_spline", None)
-        return bound
+    def _settle_on(self, xs: list[X], unit: Unit) -> None:
+        super()._settle_on(xs, unit)
+        x_unit, y_unit = vars(self)["_units"]
+        x = read_only(convert(self.x, x_unit, unit, "the template's x"))
+        vars(self).update(x=x, _units=(None if x_unit is None else unit, y_unit))
+        self._interpolate()
 
     def _column_units(self, unit: Unit) -> list[Unit]:
         return [vars(self)["_units"][1]]
 
-    @cached_property
-    def _spline(self) -> Any:
+    def _interpolate(self) -> None:
         from scipy.interpolate import CubicSpline
 
-        return CubicSpline(self.x, self.y)
+        if self.degree == 3:
+            coefficients = CubicSpline(self.x, self.y).c[::-1].T
+        else:
+            coefficients = np.column_stack(
+                [self.y[:-1], np.diff(self.y) / np.diff(self.x)]
+            )
+        at_end = np.pad(self.y[-1:], (0, self.degree))
+        vars(self)["_curve"] = Piecewise.of(self.x, np.vstack([coefficients, at_end]))
 
-    def columns(self, x: Any, *args: Any, **parameters: Any) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
         at = numbers(x, "Template") - self._value("shift", parameters)
         at = at / self._value("stretch", parameters)
         inside = (at >= self.x[0]) & (at <= self.x[-1])
-        curve = self._spline(at) if self.degree == 3 else np.interp(at, self.x, self.y)
+        curve = evaluate_piecewise(
+            np.clip(at, self.x[0], self.x[-1]), vars(self)["_curve"]
+        )
         if self.outside is not None:
             return [np.where(inside, curve, self.outside)]
         demand = (

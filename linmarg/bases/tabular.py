@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from collections.abc import Hashable
+from typing import Any
 
 import attrs
 import numpy as np
 
-from .._algebra.common import Array
+from .._algebra.common import Array, Numbers
 from .._input.arrays import as_names, require
 from .._input.messages import listing
 from .._input.tables import X, numbers, pick
@@ -22,13 +23,13 @@ class Linear(BuiltIn):
 
     names: Any = attrs.field(converter=as_names)
 
-    def _reads(self) -> set[Any]:
+    def _reads(self) -> set[Hashable]:
         return set(self.names)
 
     def _column_units(self, unit: Unit) -> list[Unit]:
         return [unit.get(n) if isinstance(unit, dict) else unit for n in self.names]
 
-    def columns(self, x: Any, *args: Any, **parameters: Any) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
         if isinstance(x, dict):
             return [numbers(pick(x, name), "Linear") for name in self.names]
         matrix = x[:, None] if x.ndim == 1 else x
@@ -79,7 +80,7 @@ class Offsets(BuiltIn):
             )
         return tuple(self.prefix + label for label in self.labels)
 
-    def _reads(self) -> set[Any]:
+    def _reads(self) -> set[Hashable]:
         return {self.column}
 
     def _read(self, x: X) -> Array:
@@ -88,16 +89,15 @@ class Offsets(BuiltIn):
             require(column != "", "missing", f"x[{self.column!r}]", "must have labels")
         return column
 
-    def _bind(self, xs: list[X], unit: Unit) -> Self:
-        bound = super()._bind(xs, unit)
+    def _settle_on(self, xs: list[X], unit: Unit) -> None:
+        super()._settle_on(xs, unit)
         if self.labels is None:
             found = np.unique(np.concatenate([self._read(x) for x in xs]))
             if len(found) == 0:
                 raise ValueError("every row is missing, so Offsets needs labels=")
-            vars(bound)["labels"] = tuple(map(_text, found))
-        return bound
+            vars(self)["labels"] = tuple(map(_text, found))
 
-    def columns(self, x: Any, *args: Any, **parameters: Any) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
         found, which = np.unique(self._read(x), return_inverse=True)
         place = {_text(label): i for i, label in enumerate(found)}
         labels = self.labels or tuple(place)

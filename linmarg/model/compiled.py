@@ -1,173 +1,235 @@
-"""Describe a model to the compiled reduction, and feed it batches."""
+"""Describe a model to the compiler, and feed batches to the program that results."""
 
-from __future__ import annotations
+from collections.abc import Hashable
+from typing import NamedTuple
 
-from collections.abc import Callable
-from typing import Any
-
+import attrs
 import numpy as np
 
 from .._algebra.common import Array
 from .._algebra.covariance import Whitener
 from .._algebra.problem import Prior
-from .._compiler.records import NONE
-from .._compiler.segments import Fill, Input, Segment, Variance
+from .._compiler.description import (
+    DataDescription,
+    PriorDescription,
+    Slots,
+    TracedColumns,
+    VaryingNoise,
+)
+from .._compiler.graph import Trace
+from .._compiler.plan import make_plan
+from .._compiler.program import Inputs, Program
+from .._compiler.records import NO_SLOT, ZERO_SLOT
 from .._input.functions import Function, Setting, Values, parameters_of
-from ..bases.base import Basis, names_of
-from ..bases.compose import Sum
-from .structure import DataSet, Structure
+from ..bases.binding import BoundBasis
+from .dataset import DataSet
+from .sources import Source
+from .structure import Structure
 
-Source = Callable[[Values], list[Any]]
-#: The estimated error in ln p(y) up to which the reduction vouches for a sample: for
-#: users, and for sweeps of the prior, where only 10⁸ samples could show the difference.
-EXACT, ROUGH = 2e-7, 1e-4
-_NOTHING = np.empty((1, 0))
-
-
-def suits(structure: Structure) -> bool:
-    """Whether the noise and the prior are of kinds that the reduction takes."""
-    return not structure.prior.matrices and all(
-        own._independent if own._factor_varies else not own._fixed_factor.singular
-        for own in (dataset.likelihood for dataset in structure.datasets)
-    )
+#: About how many nanoseconds a sample takes before any work on its rows.
+BASE_COST = 20.0
+#: The same for each number that NumPy makes, and again for each that it whitens.
+_NUMPY_COST = 10.0
 
 
+def obstacle_to_compiling(structure: Structure) -> str | None:
+    """Why the kernels cannot take this noise or this prior."""
+    if structure.prior.matrices:
+        return "a prior's cov or precision is a function"
+    for noise in (dataset.noise for dataset in structure.datasets):
+        if noise.changes_shape and not noise.is_independent:
+            return "parameters change correlated noise by more than a scale"
+        if not noise.changes_shape and noise.fixed().singular:
+            return "some rows are exact"
+    return None
+
+
+class _GivenColumns(NamedTuple):
+    """A source that NumPy evaluates for each batch, by its place among the sources."""
+
+    source: int
+    whitener: Whitener | None
+
+
+@attrs.frozen(eq=False)
 class Compiled:
-    """A model's program, with the inputs and given columns that it needs.
+    """A program, and what NumPy must still work out for it. It holds no user's code."""
 
-    ``program`` is None if the planner declines the model. ``cost`` is about how many
-    nanoseconds a sample takes.
-    """
+    program: Program
+    _parameters: tuple[str, ...]
+    _given_settings: list[int]
+    _given_columns: list[_GivenColumns]
+    #: About how many nanoseconds a sample takes.
+    cost: float
 
-    def __init__(self, structure: Structure) -> None:
-        from .._compiler.plan import make_program
+    @property
+    def needs_numpy(self) -> bool:
+        return bool(self._given_settings or self._given_columns)
 
-        self._parameters = structure.parameters
-        self._functions: list[tuple[Function, int]] = []
-        self._inputs = len(self._parameters)
-        self._sources: list[tuple[Source, int, Whitener | None]] = []
-        self._size = len(structure.names)
-        self.cost = 20.0
-        segments = [self._segment(dataset) for dataset in structure.datasets]
-
-        # A mean that varies is one more column, whose coefficient is frozen at one.
-        extra, known = self._size - len(structure.names), structure.prior.constant
-        mean, std = np.append(known.mean, [1.0] * extra), np.pad(known.std, (0, extra))
-        inputs = {what: np.full(self._size, NONE) for what in ("mean", "std")}
-        for what, index, setting in structure.prior.varying:
-            first = self._input(setting, len(index)).index
-            each = isinstance(setting, Function)
-            inputs[what][index] = first + each * np.arange(len(index))
-        prior = Prior(mean, std, known.blocks)
-        with np.errstate(all="ignore"):
-            self.program = make_program(
-                segments, prior, inputs["mean"], inputs["std"], self._inputs
+    def inputs(self, sources: list[Source], values: Values, count: int) -> Inputs:
+        slots = [values[name].reshape(count) for name in self._parameters]
+        for source in (sources[i] for i in self._given_settings):
+            slots.extend(
+                np.broadcast_to(source.function(values)[0], (count, source.size)).T
             )
-        if self.program is not None:
-            self.cost += self.program.cost + 10 * len(self._functions)
-
-    def _input(self, setting: Setting, count: int = 1) -> Input:
-        if isinstance(setting, str):
-            return Input(self._parameters.index(setting))
-        assert isinstance(setting, Function)
-        self._functions.append((setting, count))
-        self._inputs += count
-        return Input(self._inputs - count)
-
-    def _variance(
-        self, dataset: DataSet
-    ) -> tuple[Array, Variance | None, Whitener | None]:
-        """Reference errors, how they vary, and any whitening to apply first."""
-        own = dataset.likelihood
-        scale, jitter = (
-            self._input(getattr(own, name))
-            if parameters_of(getattr(own, name))
-            else np.asarray(own._noise_value(name, {})).item()
-            for name in ("scale", "jitter")
-        )
-        if own._factor_varies:
-            sigma = own._factor(1.0, 0.0, {}).std()
-            typical = (
-                sigma.max(initial=0.0) or np.abs(own._target).max(initial=0.0) or 1
-            )
-            return (
-                np.where(sigma > 0, sigma, typical),
-                Variance(sigma, scale, jitter),
-                None,
-            )
-        factor = own._fixed_factor
-        std = factor.std() if own._independent else np.ones(factor.size)
-        variance = Variance(std, scale, 0.0) if isinstance(scale, Input) else None
-        return std, variance, None if own._independent else factor
-
-    def _segment(self, dataset: DataSet) -> Segment:
-        likelihood = dataset.likelihood
-        x, target = likelihood._kept_x, likelihood._target
-        std, variance, factor = self._variance(dataset)
-        fixed: list[Basis] = []
-        columns: list[int] = []
-        fills: list[Fill] = []
-        given: list[int] = []
-
-        def give(source: Source, own: list[int]) -> None:
-            self._sources.append((source, len(target), factor))
-            self.cost += 10 * len(target) * len(own) * (1 + (factor is not None))
-            given.extend(own)
-
-        start = 0
-        for term in [] if dataset.basis is None else dataset.basis._terms():
-            own = dataset.columns[start : start + len(names_of(term))]
-            start += len(own)
-            if not term.parameters:
-                fixed.append(term)
-                columns.extend(own)
-            elif factor is None and (recipe := term._recipe(x)):
-                registers = tuple(
-                    self._input(s) if isinstance(s, str) else s for s in recipe.settings
-                )
-                fills.append(
-                    Fill(recipe.module, recipe.x, recipe.factors, registers, own)
-                )
-                self.cost += recipe.cost * len(target)
-            else:
-                give(lambda v, term=term: term._evaluate(x, v), own.tolist())  # type: ignore[misc]
-        if parameters_of(likelihood.mean):
-            give(lambda values: [likelihood._mean_at(values)], [self._size])
-            self._size += 1
-        design, residue, log_det = np.zeros((len(target), 0)), None, 0.0
-        if fixed:
-            joined = Sum.of(*fixed)
-            design = joined._matrix(x, {})
-            residue = joined._residue(x, {}) if factor is None else None
-        if factor is not None:
-            design, target = factor.whiten(design), factor.whiten(target[:, None])[:, 0]
-            log_det = factor.log_det
-        rest = log_det, tuple(fills), tuple(given), variance, residue
-        return Segment(target, std, np.array(columns, int), design, *rest)
-
-    def one(self, values: Values, out: Array) -> bool:
-        """The same as a call, for scalars in the order of the parameters."""
-        assert self.program is not None
-        if self._functions or self._sources:
-            return self({name: np.float64(v) for name, v in values.items()}, out)
-        return self.program([*values.values()], _NOTHING, out, EXACT)
-
-    def __call__(self, values: Values, out: Array, tolerance: float = EXACT) -> bool:
-        """Fill ``out``, with NaN where in doubt, and return whether there is any."""
-        assert self.program is not None
-        count = len(out)
-        inputs = [values[name].reshape(count) for name in self._parameters]
-        for function, size in self._functions:
-            inputs.extend(np.broadcast_to(function(values, size), (count, size)).T)
-        given, start = np.empty((count, self.program.given)), 0
-        for source, rows, factor in self._sources:
-            for column in source(values) if rows else ():
-                part = given[:, start : start + rows]
+        given, start = np.empty((count, self.program.given_size)), 0
+        for number, whitener in self._given_columns:
+            source = sources[number]
+            for column in source.function(values) if source.size else ():
+                part = given[:, start : start + source.size]
                 part[:] = column
-                if factor is not None:
-                    if not np.isfinite(part).all():
-                        out[:] = np.nan
-                        return True
-                    part[:] = factor.whiten(part.T).T
-                start += rows
-        return self.program(inputs, given, out, tolerance)
+                if whitener is not None:
+                    is_finite = np.isfinite(part).all()
+                    part[:] = whitener.whiten(part.T).T if is_finite else np.nan
+                start += source.size
+        return Inputs(slots, given)
+
+
+class _Describer:
+    def __init__(
+        self,
+        structure: Structure,
+        sources: dict[Hashable, Source],
+        traces: list[Trace | None],
+    ) -> None:
+        self._structure, self._traces = structure, traces
+        self._numbers = {key: number for number, key in enumerate(sources)}
+        self.slots = Slots(structure.parameters)
+        self.given_settings: list[int] = []
+        self.given_columns: list[_GivenColumns] = []
+        self._first_slots: dict[int, int] = {}
+        self.numpy_cost = 0.0
+        #: A mean that varies is one more column, whose coefficient is frozen at one.
+        self._coefficients = len(structure.names)
+
+    def _slot(self, setting: Setting, size: int = 1) -> int:
+        """The slot of a setting, or the first of ``size`` for a function."""
+        if isinstance(setting, str):
+            return self.slots.of_parameter[setting]
+        if not isinstance(setting, Function):
+            return self.slots.constant(setting)
+        number = self._numbers[setting, size]
+        if number not in self._first_slots:
+            if (trace := self._traces[number]) is not None:
+                self._first_slots[number] = self.slots.computed(trace)
+            else:
+                self._first_slots[number] = self.slots.given(size)
+                self.given_settings.append(number)
+                self.numpy_cost += _NUMPY_COST
+        return self._first_slots[number]
+
+    def _noise(
+        self, dataset: DataSet
+    ) -> tuple[Array, VaryingNoise | None, Whitener | None]:
+        """Reference errors, how they vary, and any whitening to apply first."""
+        noise = dataset.noise
+        if noise.changes_shape:
+            sigma = noise.bare().std()
+            largest_y = np.abs(dataset.fixed_target).max(initial=0.0)
+            typical = sigma.max(initial=0.0) or largest_y or 1.0
+            varying = VaryingNoise(
+                sigma, self._slot(noise.scale), self._slot(noise.jitter)
+            )
+            return np.where(sigma > 0, sigma, typical), varying, None
+        whitener = None if noise.is_independent else noise.fixed()
+        std = noise.fixed().std() if whitener is None else np.ones(dataset.size)
+        if not parameters_of(noise.scale):
+            return std, None, whitener
+        return std, VaryingNoise(std, self._slot(noise.scale), ZERO_SLOT), whitener
+
+    def _varying_pieces(self, dataset: DataSet) -> list[tuple[int, list[int]]]:
+        """The number of each source of columns, and the coefficients of those."""
+        place = dict(zip(dataset.basis.names, dataset.columns.tolist(), strict=True))
+        pieces = [
+            (self._numbers[dataset, term], [place[name] for name in term.names])
+            for term in dataset.basis.terms
+            if term.parameters
+        ]
+        if dataset.mean_parameters:
+            pieces.append((self._numbers[dataset, "mean"], [self._coefficients]))
+            self._coefficients += 1
+        return pieces
+
+    def data(self, dataset: DataSet) -> DataDescription:
+        std, noise, whitener = self._noise(dataset)
+        basis = BoundBasis(tuple(t for t in dataset.basis.terms if not t.parameters))
+        fixed = dataset.columns[np.isin(dataset.basis.names, basis.names)].tolist()
+        traced, given, more_fixed = [], [], []
+        for number, columns in self._varying_pieces(dataset):
+            if (trace := self._traces[number]) is None:
+                self.given_columns.append(_GivenColumns(number, whitener))
+                passes = 1 if whitener is None else 2
+                self.numpy_cost += _NUMPY_COST * dataset.size * len(columns) * passes
+                given += columns
+                continue
+            constants = trace.fixed_columns()
+            fixed += [columns[output] for output in constants]
+            more_fixed += constants.values()
+            varying = [
+                output for output in range(len(columns)) if output not in constants
+            ]
+            for i, outputs in enumerate(trace.independent_groups(varying)):
+                part = trace.select(outputs, with_conditions=i == 0)
+                traced.append(TracedColumns(part, tuple(columns[k] for k in outputs)))
+
+        design, target = basis.matrix(dataset.x, {}), dataset.fixed_target
+        residue, log_det = basis.residue(dataset.x, {}), 0.0
+        if more_fixed:
+            design = np.column_stack([design, *more_fixed])
+            if residue is not None:
+                residue = np.pad(residue, ((0, 0), (0, len(more_fixed))))
+        if whitener is not None:
+            design, target = (
+                whitener.whiten(design),
+                whitener.whiten(target[:, None])[:, 0],
+            )
+            residue, log_det = None, whitener.log_det
+        return DataDescription(
+            target,
+            std,
+            np.array(fixed, int),
+            design,
+            log_det,
+            tuple(traced),
+            tuple(given),
+            noise,
+            residue,
+        )
+
+    def prior(self) -> PriorDescription:
+        bound = self._structure.prior
+        means = self._coefficients - len(self._structure.names)
+        mean = np.pad(bound.constant.mean, (0, means), constant_values=1.0)
+        std = np.pad(bound.constant.std, (0, means))
+        slots = {what: np.full(self._coefficients, NO_SLOT) for what in ("mean", "std")}
+        for what, index, setting in bound.varying:
+            slots[what][index] = self._slot(setting, len(index))
+            if isinstance(setting, Function):  # It gives a value for each coefficient.
+                slots[what][index] += np.arange(len(index))
+        return PriorDescription(
+            Prior(mean, std, bound.constant.blocks), slots["mean"], slots["std"]
+        )
+
+
+def compile_model(
+    structure: Structure, sources: dict[Hashable, Source], traces: list[Trace | None]
+) -> Compiled | None:
+    """``traces`` has one for each source, or None where NumPy is to evaluate it.
+
+    The result is None if the planner declines the model.
+    """
+    describer = _Describer(structure, sources, traces)
+    data = [describer.data(dataset) for dataset in structure.datasets]
+    with np.errstate(all="ignore"):
+        plan = make_plan(data, describer.prior())
+        if plan is None:
+            return None
+        program = Program(plan, describer.slots)
+    cost = BASE_COST + program.cost + describer.numpy_cost
+    return Compiled(
+        program,
+        structure.parameters,
+        describer.given_settings,
+        describer.given_columns,
+        cost,
+    )

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from .._algebra.common import Array
+from .._algebra.common import Array, Numbers
 from .._input.arrays import as_names, require_known, unique
-from .._input.functions import Values, parameters_of
+from .._input.functions import Values
 from .._input.messages import listing
-from .._input.tables import column_names, length, read_x, require_finite
+from .._input.tables import X, column_names, read_x, require_finite
 from ..bases.base import Basis, names_of
-from .structure import DataSet, Structure
+from ..bases.binding import BoundBasis
+from .dataset import DataSet
+from .structure import Structure
 
 Component: TypeAlias = str | Iterable[str] | Basis | None
 
@@ -22,7 +24,7 @@ def _wanted(structure: Structure, component: Component) -> set[str]:
     groups = {name: {name} for name in structure.names}
     labelled: dict[str, set[str]] = {}
     for dataset in structure.datasets:
-        for label, names in dataset.basis._components() if dataset.basis else ():
+        for label, names in dataset.basis.components:
             labelled.setdefault(label, set()).update(names)
     if isinstance(component, Basis):
         asked = names_of(component)
@@ -30,10 +32,6 @@ def _wanted(structure: Structure, component: Component) -> set[str]:
         asked, groups = as_names(component or (), "components"), groups | labelled
     require_known(asked, groups, "component")
     return {name for label in asked for name in groups[label]}
-
-
-def _covers(basis: Basis | None, wanted: set[str]) -> bool:
-    return basis is not None and wanted <= set(names_of(basis))
 
 
 class Curve:
@@ -49,40 +47,39 @@ class Curve:
         dataset: DataSet | None = None
         if key is not None or len(structure.datasets) == 1:
             dataset = structure.dataset(0 if key is None else key)
-        elif not _covers(structure.basis, wanted):
-            having = [own for own in structure.datasets if _covers(own.basis, wanted)]
+        elif structure.basis is None or not wanted <= set(structure.shared.names):
+            having = [
+                d
+                for d in structure.datasets
+                if d.basis.names and wanted <= set(d.basis.names)
+            ]
             if len(having) != 1:
                 raise ValueError(
                     "the data sets differ in this: choose one with dataset="
                 )
             dataset = having[0]
-        basis = structure.basis if dataset is None else dataset.basis
-        names = names_of(basis) if basis else ()
+        basis = structure.shared if dataset is None else dataset.basis
+        names = basis.names
         if component is not None and not wanted & set(names):
             raise ValueError(
                 f"data set {key!r} has no part in {listing(sorted(wanted))}"
             )
         wanted = wanted or set(names)
-        self._terms = [
-            t for t in (basis._terms() if basis else ()) if wanted & set(names_of(t))
-        ]
-        names = tuple(name for term in self._terms for name in names_of(term))
+        self._basis = BoundBasis(tuple(t for t in basis.terms if wanted & set(t.names)))
+        names = self._basis.names
         self._picked = np.array([name in wanted for name in names], bool)
         place = {name: i for i, name in enumerate(structure.names)}
         self.names = tuple(name for name in names if name in wanted)
         self.columns = np.array([place[name] for name in self.names], int)
-        self._likelihood = (dataset or structure.datasets[0]).likelihood
-        self._unit = self._likelihood.x_unit
-        if dataset is None:
-            self._unit = vars(basis)["_x_unit"]
-        self._has_mean = dataset is not None and component is None
-        own = parameters_of(self._likelihood.mean) if self._has_mean else ()
-        self.parameters = unique(
-            [*(n for t in self._terms for n in t.parameters), *own]
+        self._unit = (
+            structure.shared_x_unit if dataset is None else dataset.likelihood.x_unit
         )
-        self.reads = {column for term in self._terms for column in term._reads()}
+        self._with_mean = dataset if component is None else None
+        of_mean = self._with_mean.mean_parameters if self._with_mean else ()
+        self.parameters = unique([*self._basis.parameters, *of_mean])
+        self.reads = {column for term in self._basis.terms for column in term.reads}
 
-    def read(self, x: Any) -> Any:
+    def read(self, x: object) -> X:
         """New x, in the model's units. One array can stand for a table's one column."""
         if (
             isinstance(self._unit, dict)
@@ -90,14 +87,12 @@ class Curve:
             and len(self.reads) < 2
         ):
             x = {next(iter(self.reads), None) or next(iter(self._unit)): x}
-        x = read_x(x, self._unit, own=False)[0]
+        x = read_x(x, self._unit, keep_unit=False)[0]
         require_finite(x)
         return x
 
-    def design(self, x: Any, values: Values, count: int | None = None) -> Array:
-        parts = [term._matrix(x, values, count) for term in self._terms]
-        empty = np.zeros((*([count] if count else []), length(x), 0))
-        return np.concatenate([empty, *parts], axis=-1)[..., self._picked]
+    def design(self, x: X, values: Values, count: int | None = None) -> Array:
+        return self._basis.matrix(x, values, count)[..., self._picked]
 
-    def mean(self, x: Any, values: Values) -> Any:
-        return self._likelihood._mean_at(values, x) if self._has_mean else 0.0
+    def mean(self, x: X, values: Values) -> Numbers:
+        return self._with_mean.mean(values, x) if self._with_mean else 0.0

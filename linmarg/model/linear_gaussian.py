@@ -26,7 +26,6 @@ from ..bases import Basis, Linear
 from ..gaussian import Gaussian
 from ..likelihood import Likelihood
 from ..prior import GaussianPrior, as_prior
-from .batch import Batch
 from .curves import Component, Curve
 from .marginalization import (
     Marginalization,
@@ -35,6 +34,7 @@ from .marginalization import (
     require_consistent,
     solve,
 )
+from .routing import Router
 from .structure import Structure
 
 
@@ -78,7 +78,7 @@ class LinearGaussianModel:
     #: The likelihood, or a tuple of them, in the model's units.
     likelihood: Any
     _structure: Structure
-    _batch: Batch
+    _router: Router
 
     def __init__(
         self,
@@ -103,7 +103,7 @@ class LinearGaussianModel:
             prior=prior,
             likelihood=held if several else held[0],
             _structure=structure,
-            _batch=Batch(structure),
+            _router=Router(structure),
         )
 
     @property
@@ -129,7 +129,7 @@ class LinearGaussianModel:
         structure, values = self._structure, self._scalars(parameters)
         data, prior = structure.at(values)
         means = [
-            np.broadcast_to(dataset.likelihood._mean_at(values), len(part.target))
+            np.broadcast_to(dataset.mean(values), len(part.target))
             for dataset, part in zip(structure.datasets, data, strict=True)
         ]
         flat = structure.prior.may_be_flat
@@ -153,11 +153,12 @@ class LinearGaussianModel:
         if len(parameters) == len(names):
             values = {name: parameters.get(name) for name in names}
             if all(isinstance(v, float) and math.isfinite(v) for v in values.values()):
-                return self._batch.one(values)
+                return self._router.for_small_batches().one(values)
         values, shape = read_values(parameters, names, self._structure.units)
         if not shape:
-            return self._batch.one(values)
-        return self._batch.many(values, math.prod(shape)).reshape(shape)
+            return self._router.for_small_batches().one(values)
+        count = math.prod(shape)
+        return self._router.for_batch(values, count).many(values, count).reshape(shape)
 
     def _fit(self, values: Values) -> tuple[list[Data], Prior, Solution]:
         data, prior = self._structure.at(values)
@@ -320,7 +321,7 @@ class LinearGaussianModel:
         theta = Gaussian._of(found.mean, found.covariance).sample(1, generator)[0]
         pieces = [
             part.design @ theta[part.columns]
-            + dataset.likelihood._mean_at(values)
+            + dataset.mean(values)
             + part.noise.color(generator.standard_normal((part.noise.width, 1)))[:, 0]
             for dataset, part in zip(structure.datasets, data, strict=True)
         ]
@@ -356,6 +357,16 @@ class LinearGaussianModel:
             for key, text in (names | self._described()).items()
         )
         return f"<table><caption>LinearGaussianModel</caption>{rows}</table>"
+
+
+def structure_of(model: LinearGaussianModel) -> Structure:
+    """What the layers above may know of how a model is put together."""
+    return model._structure
+
+
+def router_of(model: LinearGaussianModel) -> Router:
+    """How the layers above evaluate batches."""
+    return model._router
 
 
 def marginalize(

@@ -2,82 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Hashable, Sequence
 
-import attrs
 import numpy as np
 
 from .._algebra.common import Array
 from .._algebra.problem import Data, Prior
 from .._input.arrays import require_known, unique
-from .._input.functions import Values, parameters_of
+from .._input.functions import Values
 from .._input.messages import listing
-from .._input.tables import common_unit
+from .._input.tables import common_unit, take
 from .._input.units import Unit, combine, span
 from .._runtime.errors import ImproperPriorError
-from ..bases.base import Basis, names_of
-from ..likelihood import Likelihood
+from ..bases.base import Basis
+from ..bases.binding import BoundBasis, columns_read, settle
+from ..likelihood import Likelihood, converted
 from ..prior import GaussianPrior
 from .bound_prior import BoundPrior
+from .dataset import DataSet
 
 #: Keywords of the model's methods, which a parameter therefore cannot be called.
 RESERVED = ("component", "dataset", "rng")
 
 
-@attrs.frozen(eq=False)
-class DataSet:
-    """A likelihood, its whole basis, and where that basis's names are in the model."""
-
-    likelihood: Likelihood
-    basis: Basis | None
-    columns: Array
-
-    def design(self, values: Values, count: int | None = None) -> Array:
-        x = self.likelihood._kept_x
-        if self.basis is None:
-            return np.zeros(
-                (*([count] if count else []), len(self.likelihood._target), 0)
-            )
-        return self.basis._matrix(x, values, count)
-
-    def target(self, values: Values) -> Array:
-        """The kept y, less the mean."""
-        likelihood = self.likelihood
-        if not parameters_of(likelihood.mean):
-            return likelihood._target
-        return np.asarray(likelihood._target - likelihood._mean_at(values))
-
-    def at(self, values: Values) -> Data:
-        noise, basis = self.likelihood._noise_at(values), self.basis
-        x = self.likelihood._kept_x
-        residue = None if basis is None else partial(basis._residue, x, values)
-        return Data(
-            self.columns, self.design(values), self.target(values), noise, residue
-        )
-
-
 def _in_common_units(likelihoods: Sequence[Likelihood]) -> list[Likelihood]:
     """Each in the units of the first data set to which it converts."""
-    x_units = list({str(own.x_unit): own.x_unit for own in likelihoods}.values())
-    y_units = list({str(own.y_unit): own.y_unit for own in likelihoods}.values())
+    x_units = list({str(data.x_unit): data.x_unit for data in likelihoods}.values())
+    y_units = list({str(data.y_unit): data.y_unit for data in likelihoods}.values())
     return [
-        own._converted(
-            common_unit(x_units, own.x_unit), common_unit(y_units, own.y_unit)
+        converted(
+            data, common_unit(x_units, data.x_unit), common_unit(y_units, data.y_unit)
         )
-        for own in likelihoods
+        for data in likelihoods
     ]
 
 
-def _shared_unit(units: list[Unit], columns: set[Any]) -> Unit:
+def _shared_unit(units: list[Unit], columns: set[Hashable]) -> Unit:
     """The one unit of the x that a shared basis reads in all data sets."""
     if all(isinstance(unit, dict) for unit in units):
         return {
             name: _shared_unit([unit.get(name) for unit in units], set())
             if name in columns
-            else own
-            for name, own in units[0].items()
+            else unit_of_first
+            for name, unit_of_first in units[0].items()
         }
     known = {str(unit): unit for unit in units if unit is not None}
     if len(known) > 1:
@@ -88,13 +55,16 @@ def _shared_unit(units: list[Unit], columns: set[Any]) -> Unit:
     return next(iter(known.values()), None)
 
 
-def _bind(basis: Basis | None, likelihoods: list[Likelihood]) -> Basis | None:
+def _settled(
+    basis: Basis | None, likelihoods: list[Likelihood]
+) -> tuple[Basis | None, Unit]:
+    """The basis as those data sets use it, and the unit of the x that it reads."""
     if basis is None:
-        return None
-    unit = _shared_unit([own.x_unit for own in likelihoods], basis._reads())
-    bound = basis._bind([own._kept_x for own in likelihoods], unit)
-    vars(bound)["_x_unit"] = unit
-    return bound
+        return None, None
+    unit = _shared_unit([data.x_unit for data in likelihoods], columns_read(basis))
+    return settle(
+        basis, [take(data.x, ~data.missing) for data in likelihoods], unit
+    ), unit
 
 
 class Structure:
@@ -104,24 +74,27 @@ class Structure:
         self, basis: Basis | None, prior: GaussianPrior, given: Sequence[Likelihood]
     ) -> None:
         likelihoods = _in_common_units(given)
-        self.basis = _bind(basis, likelihoods)
+        #: The basis that all data sets share: as a user sees it, and as terms.
+        self.basis, self.shared_x_unit = _settled(basis, likelihoods)
+        self.shared = BoundBasis.of(self.basis)
         place: dict[str, int] = {}
         self.units: dict[str, Unit] = {}
         self.datasets: list[DataSet] = []
         for likelihood in likelihoods:
-            parts = [self.basis, _bind(likelihood.basis, [likelihood])]
-            whole = sum(part for part in parts if part is not None) or None
-            names = () if whole is None else names_of(whole)
-            columns = [place.setdefault(name, len(place)) for name in names]
+            private = BoundBasis.of(_settled(likelihood.basis, [likelihood])[0])
+            whole = BoundBasis.joined(self.shared, private)
+            columns = [place.setdefault(name, len(place)) for name in whole.names]
             self.datasets.append(DataSet(likelihood, whole, np.array(columns, int)))
             self._note_units(likelihood, whole)
+        #: The rows that are kept, in all data sets.
+        self.rows = sum(dataset.size for dataset in self.datasets)
         if not place:
             raise ValueError("the model has no linear parameters: give it a basis")
         self.names = tuple(place)
         self.parameters = unique(
             [
-                *(() if self.basis is None else self.basis.parameters),
-                *(name for own in likelihoods for name in own.parameters),
+                *self.shared.parameters,
+                *(name for data in likelihoods for name in data.parameters),
                 *prior.parameters,
             ]
         )
@@ -135,19 +108,17 @@ class Structure:
             if isinstance(setting, str) and len(index) == 1 and unit is not None:
                 self.units.setdefault(setting, span(unit) if what == "std" else unit)
 
-    def _note_units(self, likelihood: Likelihood, basis: Basis | None) -> None:
+    def _note_units(self, likelihood: Likelihood, basis: BoundBasis) -> None:
         x_unit, y_unit = likelihood.x_unit, likelihood.y_unit
-        found = {} if basis is None else basis._parameter_units(x_unit)
+        found = basis.parameter_units(x_unit)
         for setting, unit in (
             (likelihood.jitter, span(y_unit)),
             (likelihood.mean, y_unit),
         ):
             if isinstance(setting, str):
                 found[setting] = unit
-        if basis is not None and y_unit is not None:
-            for name, unit in zip(
-                names_of(basis), basis._column_units(x_unit), strict=True
-            ):
+        if y_unit is not None:
+            for name, unit in zip(basis.names, basis.column_units(x_unit), strict=True):
                 found[name] = combine(span(y_unit), unit, int(str(unit) != ""))
         for name, unit in found.items():
             if unit is not None:
@@ -165,7 +136,9 @@ class Structure:
     def dataset(self, key: int | str) -> DataSet:
         """A data set, by its position or its name."""
         if isinstance(key, str):
-            named = {own.likelihood.name or "": own for own in self.datasets}
+            named = {
+                dataset.likelihood.name or "": dataset for dataset in self.datasets
+            }
             require_known([key], [name for name in named if name], "dataset")
             return named[key]
         if not -len(self.datasets) <= key < len(self.datasets):

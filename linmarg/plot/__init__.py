@@ -15,12 +15,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.common import Array
-from .._input.arrays import Seed, as_array, as_count, as_names, as_number, require_known
+from .._input.arrays import Seed, as_array, as_names, as_number, require_known
 from .._input.messages import listing
 from .._input.tables import numbers, pick
 from .._input.units import Unit, span
+from .._runtime.counts import as_count
 from ..model.curves import Component, Curve
-from ..model.linear_gaussian import LinearGaussianModel
+from ..model.linear_gaussian import LinearGaussianModel, structure_of
 from ..results.samples import Samples
 from ..results.summary import unwrapped
 
@@ -54,7 +55,7 @@ class _View:
         component: Component,
         column: Any,
     ) -> None:
-        self.model, structure = model, model._structure
+        self.model, structure = model, structure_of(model)
         self.choice: dict[str, Any] = {"dataset": dataset, "component": component}
         self.curve = curve = Curve(structure, component, dataset)
         wanted = {*curve.columns.tolist()}
@@ -89,9 +90,7 @@ class _View:
     def grid(self, x: ArrayLike | None) -> Array:
         if x is not None:
             return as_array(x, "x", self.x_unit)
-        seen = np.concatenate(
-            [self.x_of(own.likelihood._kept_x) for _, own in self._shown]
-        )
+        seen = np.concatenate([self.x_of(own.x) for _, own in self._shown])
         if len(seen) == 0:
             raise ValueError("every row is missing, so pass x= for the curve")
         return np.linspace(seen.min(), seen.max(), 1000)
@@ -100,7 +99,7 @@ class _View:
         """The data, less whatever of the model at ``values`` is not in the curve."""
         for order, (i, dataset) in enumerate(self._shown):
             own = dataset.likelihood
-            x, y = self.x_of(own._kept_x), own.y[~own.missing]
+            x, y = self.x_of(dataset.x), dataset.y
             if len(self._shown) > 1 or self.choice["component"] is not None:
                 theta = np.array([values[self.model.names[k]] for k in dataset.columns])
                 theta[np.isin(dataset.columns, self.curve.columns)] = 0
@@ -108,7 +107,7 @@ class _View:
                     {k: values[k] for k in self.model.parameters}
                 )
                 y = dataset.target(nonlinear) - dataset.design(nonlinear) @ theta
-            errors = own._noise_at(
+            errors = dataset.noise.at(
                 {k: np.float64(values[k]) for k in self.model.parameters}
             ).std()
             color, marker = _MARKS[order % len(_MARKS)]
@@ -271,7 +270,7 @@ def scan(
     scanned = [name for name, value in at.items() if np.ndim(value)]
     if len(scanned) != 1 or np.ndim(at[scanned[0]]) != 1:
         raise ValueError("scan needs a 1-D array for exactly one parameter")
-    name, unit = scanned[0], model._structure.units.get(scanned[0])
+    name, unit = scanned[0], structure_of(model).units.get(scanned[0])
     values, grid = model.log_marginal_likelihood(**at), as_array(at[name], name, unit)
     ax = _axes(ax)
     ax.plot(grid, values if log else np.exp(values), color=_CURVE, linewidth=0.8)

@@ -16,8 +16,9 @@ from pathlib import Path
 from typing import Any
 
 from .._algebra.common import Array
-from .._input.arrays import Seed, as_count, require_known
+from .._input.arrays import Seed, require_known
 from .._input.messages import listing
+from .._runtime.counts import as_count
 from .._runtime.errors import SamplingWarning
 from ..posterior import MarginalPosterior
 from ..results.storage import to_json

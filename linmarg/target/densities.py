@@ -7,13 +7,16 @@ import warnings
 from contextvars import ContextVar
 from typing import Any
 
+import attrs
 import numpy as np
 
 from .._algebra.common import Array
-from .._input.arrays import Seed, as_count
+from .._input.arrays import Seed
 from .._input.functions import Values
+from .._runtime.counts import as_count
 from .._runtime.errors import SamplingWarning
-from ..model.linear_gaussian import LinearGaussianModel
+from ..model.linear_gaussian import LinearGaussianModel, router_of, structure_of
+from ..model.route import EXACT, ROUGH, Route
 from ..results.samples import Samples
 from .space import Space
 
@@ -34,20 +37,35 @@ def stream(seed: int, *path: int) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64(sequence))
 
 
+#: A user's code is checked against its trace on this many draws from the prior.
+_EXAMPLES = 64
+
+
+@attrs.frozen(eq=False)
 class Target:
-    def __init__(
-        self,
-        model: LinearGaussianModel,
-        names: tuple[str, ...],
-        fixed: dict[str, float],
-        space: Space,
-    ) -> None:
-        self.model, self.names, self.fixed, self.space = model, names, fixed, space
+    """A model with priors. Points are the columns of (free parameters, samples) arrays."""
+
+    model: LinearGaussianModel
+    #: The free parameters, and the values of the others.
+    names: tuple[str, ...]
+    fixed: dict[str, float]
+    space: Space
+    _route: Route | None = None
+
+    def for_one_run(self) -> Target:
+        """The same, with the user's code traced once, as it stands now."""
+        examples = self._values(self.space.draw(stream(0), _EXAMPLES))
+        return attrs.evolve(
+            self, route=router_of(self.model).for_large_batches(examples)
+        )
+
+    def _route_for(self, values: Values, count: int) -> Route:
+        return self._route or router_of(self.model).for_batch(values, count)
 
     @property
     def cost(self) -> float:
         """About how many nanoseconds it takes to draw and evaluate one sample."""
-        return self.model._batch.cost + 15 * self.space.size
+        return self._route_for({}, 0).cost + 15 * self.space.size
 
     def _values(self, points: Array) -> Values:
         shape = points.shape[1], 1
@@ -62,12 +80,15 @@ class Target:
             values = np.full(len(where), -np.inf)
             values[where] = self.log_likelihood(points[:, where], rough=rough)
             return values
-        if points.shape[1] == 1:
-            own = self.fixed | dict(zip(self.names, points[:, 0], strict=True))
-            return np.array(
-                [self.model._batch.one({k: own[k] for k in self.model.parameters})]
-            )
-        return self.model._batch.many(self._values(points), points.shape[1], rough)
+        count = points.shape[1]
+        if count == 1:
+            given = self.fixed | dict(zip(self.names, points[:, 0], strict=True))
+            in_order = {name: given[name] for name in self.model.parameters}
+            return np.array([self._route_for({}, 0).one(in_order)])
+        batch = self._values(points)
+        return self._route_for(batch, count).many(
+            batch, count, ROUGH if rough else EXACT
+        )
 
     def log_prob(self, points: Array) -> Array:
         prior = self.space.log_prior(points)
@@ -92,8 +113,8 @@ class Target:
         """Add a draw of the linear parameters to each point."""
         count, model = points.shape[1], self.model
         values = self._values(points)
-        linear = model._batch.draw(values, count, rng)
-        columns = dict(zip(model.names, linear.T, strict=True))
+        linear = self._route_for(values, count).draw(values, count, rng)
+        columns = dict(zip(model.names, linear, strict=True))
         columns |= {name: values[name][:, 0] for name in (*self.names, *self.fixed)}
         priors = dict(zip(self.names, self.space.priors, strict=True))
         return Samples(
@@ -104,7 +125,7 @@ class Target:
                 name: prior.low for name, prior in priors.items() if prior.circular
             },
             log_scaled=tuple(name for name, prior in priors.items() if prior.log_scale),
-            units={k: str(v) for k, v in model._structure.units.items() if str(v)},
+            units={k: str(v) for k, v in structure_of(model).units.items() if str(v)},
             **rest,
         )
 

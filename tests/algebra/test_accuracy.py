@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import linmarg as lm
 from benchmarks import accuracy
-from tests.reference import assert_paths, textbook
+from tests.reference import assert_paths, by_kernel, textbook, traced_route
 
 
 @pytest.mark.parametrize("family", accuracy.FAMILIES)
@@ -19,20 +19,24 @@ def test_hard_problems_against_mpmath(family):
 
 @pytest.mark.parametrize("jitter", [None, "s"])
 @pytest.mark.parametrize("size", [10, 3000])
-def test_the_reduction_knows_when_to_doubt(size, jitter):
+@pytest.mark.parametrize(("kernel", "decades"), [("normal", 8), ("qr", 12)])
+def test_the_reduction_knows_when_to_doubt(size, jitter, kernel, decades):
     """From easy to hopeless, whatever it vouches for is right."""
     rng, vouched, total = np.random.default_rng(size), 0, 0
-    for amplitude in 10.0 ** np.arange(0, 8):
+    for amplitude in 10.0 ** np.arange(0, decades):
         x = rng.uniform(0, 100, size)
         y = amplitude * np.sin(2 * np.pi * x / 300) + 1e6 + rng.normal(size=size)
         basis = lm.Sinusoid(period="P", harmonics=2) + lm.Polynomial(1)
         model = lm.LinearGaussianModel(
-            basis, lm.GaussianPrior(std=1e7), lm.Likelihood(x, y, 1, jitter=jitter)
+            basis,
+            lm.GaussianPrior(std=10.0 ** (decades - 1)),
+            lm.Likelihood(x, y, 1, jitter=jitter),
         )
         for P in 300 * np.append(1 + np.geomspace(1e-9, 30, 12), [0.01, 0.1, 0.3]):
-            values, out = {"P": P} | ({"s": 0.5} if jitter else {}), np.empty(1)
+            values = {"P": P} | ({"s": 0.5} if jitter else {})
+            out = by_kernel(model, kernel, **values)
             total += 1
-            if not model._batch.compiled.one(values, out):
+            if not np.isnan(out[0]):
                 vouched += 1
                 assert out[0] == pytest.approx(
                     model.marginalize(**values).log_evidence, abs=3e-7, rel=3e-10
@@ -105,5 +109,5 @@ def test_batch_with_thousands_of_fixed_columns():
     )
     M = basis.design_matrix(x, P=2.2)
     expected = textbook(y, M, np.eye(20), np.full(1202, 0.01), 0.01 * np.eye(1202))[2]
-    assert model._batch.compiled is not None
+    assert traced_route(model, P=2.2).compiled is not None
     assert model.log_marginal_likelihood(P=2.2) == pytest.approx(expected)

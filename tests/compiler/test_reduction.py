@@ -1,18 +1,21 @@
-import shutil
-
 import numpy as np
 import pytest
 from scipy import stats
 
 import linmarg as lm
-from tests.reference import ROOT, run_python, wave, wave_model
+from linmarg._runtime.processor import FEATURES
+from tests.reference import (
+    as_batch,
+    by_kernel,
+    run_python,
+    traced_route,
+    wave,
+    wave_model,
+)
 
 EXERCISE = """
-import linmarg as lm, sys
 from tests.reference import exercise2
 print(exercise2().model.log_marginal_likelihood(omega=[1.27] * 40)[-1])
-from linmarg._compiler.reduction import reduce
-print(len(reduce.stats.cache_hits), lm.__file__)
 """
 
 
@@ -48,29 +51,23 @@ def test_many_similar_columns_stay_on_the_fast_paths():
     design, slopes = fourier.design_matrix(x), np.linspace(0, 2, 5)[:, None]
     covs = ((design * std(s) ** 2) @ design.T + np.diag(sigma**2) for s in slopes)
     expected = [stats.multivariate_normal(cov=cov).logpdf(y) for cov in covs]
-    compiled = np.empty(5)
-    model._batch.compiled({"slope": slopes}, compiled)
-    for found in compiled, model._batch._stack({"slope": slopes}, 5)[0]:
+    route = traced_route(model, slope=slopes)
+    stacked = route.uncompiled.stacked(as_batch({"slope": slopes}), 5)[0]
+    for found in (
+        stacked,
+        *(by_kernel(model, k, slope=slopes) for k in ("normal", "qr")),
+    ):
         assert found == pytest.approx(expected, abs=1e-8)
 
 
-def test_a_later_process_reuses_the_compiled_code():
-    wave_model().log_marginal_likelihood(P=1.0)
-    assert run_python(EXERCISE).split()[1] == "1"
-
-
-def test_no_writable_cache_and_no_vector_extensions(tmp_path):
-    # A file in the way stops even root from making a folder.
-    shutil.copytree(
-        ROOT / "linmarg",
-        tmp_path / "linmarg",
-        ignore=shutil.ignore_patterns("__pycache__"),
-    )
-    blocked = tmp_path / "linmarg/_compiler/__pycache__"
+@pytest.mark.parametrize("processor", ["generic", "haswell"])
+def test_lesser_processors_and_no_writable_folder(processor, tmp_path):
+    if processor != "generic" and "+avx2" not in FEATURES:
+        pytest.skip("this machine could not run that code")
+    blocked = (
+        tmp_path / "home"
+    )  # A file in the way stops even root from making a folder.
     blocked.touch()
-    folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
-    value, hits, where = run_python(
-        EXERCISE, cwd=tmp_path, NUMBA_CPU_NAME="generic", **folders
-    ).split()
+    folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(blocked))
+    value = run_python(EXERCISE, LINMARG_CPU=processor, **folders)
     assert float(value) == pytest.approx(-12.43295193157, abs=1e-10)
-    assert (hits, where) == ("0", str(tmp_path / "linmarg/__init__.py"))

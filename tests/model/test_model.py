@@ -12,8 +12,10 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import linmarg as lm
 from tests.reference import (
+    KERNELS,
     WAVE,
     assert_paths,
+    by_kernel,
     covariance,
     textbook,
     wave,
@@ -88,7 +90,8 @@ def test_many_data_sets_equal_one_dense_problem(seed, count):
     a, A, expected = textbook(*dense)
     assert_paths(model, expected, **values)
     if values:  # The compiled reduction itself must have vouched for it.
-        assert model._batch.compiled.one(values, np.empty(1)) is False
+        for kernel in KERNELS:
+            assert np.isfinite(by_kernel(model, kernel, **values))
     posterior = model.marginalize(**values).posterior
     assert_allclose(posterior.mean, a, atol=1e-8)
     assert_allclose(posterior.cov, A, atol=1e-8)

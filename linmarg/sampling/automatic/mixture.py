@@ -13,7 +13,6 @@ import math
 import numpy as np
 
 from ..._algebra.common import Array
-from ..._runtime.jit import WIDTH
 from ...results.modes import open_circle
 from ...target.space import wrap
 from .mixture_kernels import best_split, student_density
@@ -28,9 +27,7 @@ def _leaves(points: Array, circular: Array, least: int) -> tuple[list[Array], fl
             points[:, i] = line + (points[0, i] - line[0])
     centred = points - points.mean(axis=0)
     order = np.ascontiguousarray(np.argsort(centred.T, axis=1))
-    axis, place, score = best_split(
-        centred, order, least, np.zeros((4, size + 1, size + 1))
-    )
+    axis, place, score = best_split(centred, order, least)
     # A small group fits its own points too well: the correction of Hurvich and Tsai.
     count = len(points)
     score -= 1.25 * (size * (size + 3) / 2 + 1) * count / max(count - size - 2, 1)
@@ -69,7 +66,13 @@ class Mixture:
         self._freedom = freedom = 8 + size % 2
         self._whiteners = np.tril(np.linalg.inv(roots)) / math.sqrt(freedom)
         heights = np.log(self.weights) - np.log(np.einsum("kii->ki", roots)).sum(1)
-        self._heights = np.exp(heights - heights.max())
+        self._components = np.hstack(
+            [
+                np.exp(heights - heights.max())[:, None],
+                means,
+                self._whiteners.reshape(len(means), -1),
+            ]
+        )
         self._log_scale = (
             heights.max()
             + math.lgamma((freedom + size) / 2)
@@ -164,23 +167,12 @@ class Mixture:
 
     def density(self, coordinates: Array) -> tuple[Array, Array]:
         """The log density, and the component that gives most of it."""
-        size, count = coordinates.shape
-        padded = np.zeros((size, count + -count % WIDTH))
-        padded[:, :count] = coordinates
-        out = np.empty((2, padded.shape[1]))
-        power, work = (self._freedom + size) // 2, np.empty(size * WIDTH)
-        student_density(
-            padded,
-            self.means,
-            self._whiteners,
-            self._heights,
-            self._circular,
-            power,
-            work,
-            out,
+        power = (self._freedom + len(coordinates)) // 2
+        total, labels = student_density(
+            coordinates, self._components, self._circular, power
         )
         with np.errstate(divide="ignore"):
-            return np.log(out[0, :count]) + self._log_scale, out[1, :count].astype(int)
+            return np.log(total) + self._log_scale, labels
 
     def steps(self, labels: Array, rng: np.random.Generator) -> Array:
         """Gaussian steps, each with the shape of one component."""

@@ -1,138 +1,234 @@
-"""Compiled parts of the mixtures that `sample` fits to its particles."""
+"""The compiled parts of the mixtures that `sample` fits to its particles."""
 
 import math
 
 import numpy as np
 
 from ..._algebra.common import Array
-from ..._runtime.jit import WIDTH, inline, kernel
-from ..._runtime.lanes import advance, floats_at, if_less, load, rint, spread, store
+from ..._compiler.exponentials import log
+from ..._runtime.kernel import Kernel
+from ..._runtime.lanes import (
+    Integer,
+    IntegerLike,
+    Real,
+    at_least,
+    choose,
+    multiply_add,
+    rint,
+    smaller,
+    where,
+)
+from ..._runtime.processor import WIDTH
+from ..._runtime.statements import (
+    Matrix,
+    Memory,
+    Variable,
+    integers_at,
+    loop,
+    reals_at,
+    running,
+    when,
+)
 
 _TURN = 2 * math.pi
+#: Along each axis, this many stretches are each searched for their widest gap.
+_STRETCHES = 12
+#: Clumping is measured by the spacing across this many neighbours.
+_NEIGHBOURS = 4
+#: How far a Gaussian's entropy must be above the measured one for an axis to be clumped.
+_CLUMPING_THRESHOLD = 0.3
+#: Of cuts that gain little, this reward for each point of the smaller side prefers the
+#: even ones.
+_EVENNESS = 0.2
+#: Added to each variance, as a share of that of all the points and as a floor.
+_VARIANCE_SHARE, _TINY = 1e-13, 1e-280
 
 
-@kernel
-def student_density(
-    points: Array,
-    means: Array,
-    whiteners: Array,
-    heights: Array,
-    circular: Array,
-    power: int,
-    work: Array,
-    out: Array,
+def _whole_power(base: Real, exponent: Integer) -> Real:
+    product = Variable(base)
+    for _ in loop(1, exponent):
+        product.value *= base
+    return product.value
+
+
+@Kernel
+def _student_density(
+    points: Integer,
+    size: Integer,
+    count: Integer,
+    components: Integer,
+    component_count: Integer,
+    circular: Integer,
+    power: Integer,
+    work: Integer,
+    out: Integer,
 ) -> None:
+    offsets = reals_at(work).as_vectors()
+    table = Matrix(reals_at(components), 1 + size * (size + 1))
+    for first in loop(0, count, WIDTH):
+        tile = Matrix(reals_at(points).after(first), count)
+        total, largest, label = running(0.0), running(0.0), running(0.0)
+        for k in loop(component_count):
+            mean = table.row(k).after(1)
+            whitener, base = Matrix(mean.after(size), size), running(1.0)
+            for i in loop(size):
+                offsets[i] = tile.row(i).as_vectors()[0] - mean[i]
+                with when(integers_at(circular)[i] > 0):
+                    offsets[i] -= _TURN * rint(offsets[i] * (1 / _TURN))
+                white = running(0.0)
+                for j in loop(i + 1):
+                    white.value = multiply_add(offsets[j], whitener[i, j], white.value)
+                base.value = multiply_add(white.value, white.value, base.value)
+            term = table[k, 0] / _whole_power(base.value, power)
+            total.value += term
+            label.value = where(term > largest.value, k.to_real(), label.value)
+            largest.value = at_least(largest.value, term)
+        results = Matrix(reals_at(out).after(first), count)
+        results.row(0).as_vectors()[0] = total.value
+        results.row(1).as_vectors()[0] = label.value
+
+
+def student_density(
+    points: Array, components: Array, circular: Array, power: int
+) -> tuple[Array, Array]:
     """Σ height / (1 + |whitener (x - mean)|²)^power, and the index of the largest term.
 
-    ``points`` and ``out`` have a multiple of WIDTH columns, and each whitener is lower
-    triangular. Along a circular axis the difference is the shortest one.
+    Each row of ``components`` has a height, a mean and a lower-triangular whitener. Along
+    a circular axis the difference is the shortest one.
     """
     size, count = points.shape
-    offsets, target = floats_at(work.ctypes.data), floats_at(out.ctypes.data)
-    for first in range(0, count, WIDTH):
-        source = advance(floats_at(points.ctypes.data), first)
-        total = largest = label = spread(0.0)
-        for k in range(means.shape[0]):
-            base = spread(1.0)
-            for i in range(size):
-                offset = load(advance(source, i * count), 0) - means[k, i]
-                if circular[i]:
-                    offset -= _TURN * rint(offset * (1 / _TURN))
-                store(offsets, i, offset)
-                white = offset * whiteners[k, i, i]
-                for j in range(i):
-                    white += load(offsets, j) * whiteners[k, i, j]
-                base += white * white
-            below, left = spread(1.0), power
-            while left:
-                if left & 1:
-                    below *= base
-                base, left = base * base, left >> 1
-            term = heights[k] / below
-            total += term
-            label = if_less(largest, term, float(k), label)
-            largest = if_less(largest, term, term, largest)
-        store(advance(target, first), 0, total)
-        store(advance(target, count + first), 0, label)
+    padded = np.zeros((size, count + -count % WIDTH))
+    padded[:, :count] = points
+    out, work = np.empty((2, padded.shape[1])), np.empty(size * WIDTH)
+    flags = circular.astype(np.int64)
+    _student_density(
+        padded, *padded.shape, components, len(components), flags, power, work, out
+    )
+    return out[0, :count], out[1, :count].astype(int)
 
 
-@inline
-def _log_fit(moments: Array, floor: Array) -> float:
-    """ln likelihood, but for a constant a point, of a Gaussian fitted to some points
-    and weighted by their number. It overwrites their sums of (1, x)(1, x)ᵀ."""
-    count, log_det = moments[0, 0], 0.0
-    for k in range(moments.shape[0]):
-        pivot = moments[k, k]
-        if k:
-            pivot = max(pivot, 0.0) + floor[k - 1] * count
-            log_det += math.log(pivot / count)
-        for i in range(k + 1, moments.shape[0]):
-            multiple = moments[i, k] / pivot
-            for j in range(k + 1, i + 1):
-                moments[i, j] -= multiple * moments[j, k]
-    return float(count * (math.log(count) - 0.5 * log_det))
-
-
-@inline
-def _accumulate(moments: Array, points: Array, row: int) -> None:
+def _add_point(moments: Matrix[Real], point: Memory[Real]) -> None:
+    """Add to the lower triangle of the sums of (1, x)(1, x)ᵀ."""
     moments[0, 0] += 1
-    for i in range(points.shape[1]):
-        moments[i + 1, 0] += points[row, i]
-        for j in range(i + 1):
-            moments[i + 1, j + 1] += points[row, i] * points[row, j]
+    for i in loop(1, moments.pitch):
+        moments[i, 0] += point[i - 1]
+        for j in loop(1, i + 1):
+            moments[i, j] += point[i - 1] * point[j - 1]
 
 
-@inline
-def _combine(out: Array, a: Array, share: float, b: Array) -> Array:
-    for i in range(out.shape[0]):
-        for j in range(i + 1):
-            out[i, j] = a[i, j] + share * b[i, j]
-    return out
+def _log_fit(moments: Matrix[Real], floor: Memory[Real]) -> Real:
+    """ln likelihood of a Gaussian that is fitted to some points and weighted by their
+    number, but for a constant a point. It overwrites their moments."""
+    count, log_det = moments[0, 0], Variable(Real.of(0.0))
+    for k in loop(moments.pitch):
+        pivot = where(k > 0, at_least(moments[k, k], 0.0) + floor[k] * count, count)
+        log_det.value += log(pivot / count)
+        for i in loop(k + 1, moments.pitch):
+            multiple = moments[i, k] / pivot
+            for j in loop(k + 1, i + 1):
+                moments[i, j] -= multiple * moments[j, k]
+    return count * (log(count) - 0.5 * log_det.value)
 
 
-@kernel
-def best_split(
-    points: Array, order: Array, least: int, work: Array
-) -> tuple[int, int, float]:
-    """Where to cut centred points in two: an axis, and how many lie below the cut.
+class _Axis:
+    """The points in order along one axis."""
 
-    The cut is the one after which two Gaussians fit best, with a bonus for an axis
-    along which the points are clumped, since one cut through a comb gains nothing.
-    Also returns `_log_fit` of them all. ``work`` is four square matrices of zeros.
+    def __init__(self, points: Matrix[Real], order: Memory[Integer], axis: Integer):
+        self._points, self._order, self._axis = points, order, axis
+
+    def point(self, rank: IntegerLike) -> Memory[Real]:
+        return self._points.row(self._order[rank])
+
+    def gap(self, low: Integer, high: Integer) -> Real:
+        return self.point(high)[self._axis] - self.point(low)[self._axis]
+
+    def clumping(self, count: Integer, variance: Real) -> Real:
+        """By how much the entropy of the points falls short of a Gaussian's."""
+        total, steps = Variable(Real.of(0.0)), Variable(Real.of(0.0))
+        for rank in loop(0, count - _NEIGHBOURS, _NEIGHBOURS):
+            width = self.gap(rank, rank + _NEIGHBOURS) * count.to_real() / _NEIGHBOURS
+            total.value += log(width + math.sqrt(_TINY))
+            steps.value += 1
+        of_gaussian = 0.5 * log(_TURN * math.e * variance + _TINY)
+        return at_least(
+            of_gaussian - total.value / steps.value - _CLUMPING_THRESHOLD, 0.0
+        )
+
+    def widest_gap(self, start: Integer, stop: Integer) -> Integer:
+        """The rank, in that range, with the widest gap below it."""
+        place, widest = Variable(start), Variable(Real.of(-1.0))
+        for rank in loop(start, stop):
+            gap = self.gap(rank - 1, rank)
+            with when(gap > widest.value):
+                place.value, widest.value = rank, gap
+        return place.value
+
+
+@Kernel
+def _best_split(
+    centred: Integer,
+    count: Integer,
+    size: Integer,
+    orders: Integer,
+    least: Integer,
+    work: Integer,
+) -> None:
+    """``work`` is zeros: three results, and then four matrices of moments."""
+    points, results, entries = (
+        Matrix(reals_at(centred), size),
+        reals_at(work),
+        (size + 1) * (size + 1),
+    )
+    whole, below, scratch, floors = (
+        Matrix(results.after(3 + i * entries), size + 1) for i in range(4)
+    )
+    floor, number = floors.memory, count.to_real()
+    for row in loop(count):
+        _add_point(whole, points.row(row))
+    for i in loop(size + 1):
+        floor[i] = _VARIANCE_SHARE * whole[i, i] / number + _TINY
+    results[0], best = -1.0, Variable(Real.of(-math.inf))
+    stride, stop = choose(count > _STRETCHES, count // _STRETCHES, 1), count - least + 1
+    for index in loop(choose(count >= 2 * least, size, 0)):
+        axis = _Axis(points, integers_at(orders).after(index * count), index)
+        bonus = (
+            0.5 * number * axis.clumping(count, whole[index + 1, index + 1] / number)
+        )
+        for i in loop(entries):
+            below.memory[i] = 0.0
+        taken = Variable(Integer.of(0))
+        for start in loop(least, stop, stride):
+            place = axis.widest_gap(start, smaller(start + stride, stop))
+            for rank in loop(taken.value, place):
+                _add_point(below, axis.point(rank))
+            taken.value = place
+            score = Variable(
+                bonus + _EVENNESS * smaller(place, count - place).to_real()
+            )
+            for is_above in loop(2):
+                for i in loop(entries):
+                    side = below.memory[i]
+                    scratch.memory[i] = where(
+                        is_above > 0, whole.memory[i] - side, side
+                    )
+                score.value += _log_fit(scratch, floor)
+            with when(score.value > best.value):
+                best.value, results[0], results[1] = (
+                    score.value,
+                    index.to_real(),
+                    place.to_real(),
+                )
+    results[2] = _log_fit(whole, floor)
+
+
+def best_split(centred: Array, orders: Array, least: int) -> tuple[int, int, float]:
+    """Where to cut centred points in two: an axis or -1, and how many lie below the cut.
+
+    The cut is the one after which two Gaussians fit best, with a bonus for an axis along
+    which the points are clumped, since one cut through a comb gains nothing. Also returns
+    `_log_fit` of them all. ``orders`` sorts the points along each axis.
     """
-    count, size = points.shape
-    whole, part, scratch, floor = work[0], work[1], work[2], work[3, 0]
-    for row in range(count):
-        _accumulate(whole, points, row)
-    for i in range(size):
-        floor[i] = 1e-13 * whole[i + 1, i + 1] / count + 1e-280
-    best, best_axis, best_place = -np.inf, -1, 0
-    stride = max(1, count // 12)
-    for axis in range(size if count >= 2 * least else 0):
-        rank = order[axis]
-        spacings, steps = 0.0, 0
-        for place in range(0, count - 4, 4):
-            width = points[rank[place + 4], axis] - points[rank[place], axis]
-            spacings += math.log(width * count / 4 + 1e-140)
-            steps += 1
-        normal = 0.5 * math.log(17.08 * whole[axis + 1, axis + 1] / count + 1e-280)
-        bonus = 0.5 * count * max(normal - spacings / steps - 0.3, 0.0)
-        _combine(part, part, -1.0, part)
-        taken = 0
-        for start in range(least, count - least + 1, stride):
-            # In each stretch, try the widest gap.
-            place, widest = start, -1.0
-            for at in range(start, min(start + stride, count - least + 1)):
-                gap = points[rank[at], axis] - points[rank[at - 1], axis]
-                if gap > widest:
-                    place, widest = at, gap
-            for at in range(taken, place):
-                _accumulate(part, points, rank[at])
-            taken = place
-            score = bonus + _log_fit(_combine(scratch, part, 0.0, part), floor)
-            score += _log_fit(_combine(scratch, whole, -1.0, part), floor)
-            # Of cuts that gain little, prefer the even ones.
-            score += 0.2 * min(place, count - place)
-            if score > best:
-                best, best_axis, best_place = score, axis, place
-    return best_axis, best_place, _log_fit(whole, floor)
+    count, size = centred.shape
+    work = np.zeros(3 + 4 * (size + 1) ** 2)
+    _best_split(centred, count, size, orders, least, work)
+    return int(work[0]), int(work[1]), float(work[2])

@@ -1,0 +1,206 @@
+"""Users' own NumPy bases, against batched NumPy and JAX, on one core.
+
+    python -m benchmarks.user_bases
+
+Every model also has an offset. JAX is left out if it is not installed.
+"""
+
+import importlib.util
+import inspect
+import os
+import time
+
+import numpy as np
+from scipy import special
+from threadpoolctl import threadpool_limits
+
+import linmarg as lm
+from benchmarks.timing import header, race, row
+
+STD = 10.0
+
+
+# Each model takes the array library first, so that JAX runs the very same code.
+def double_decay(xp, x, fast, slow):
+    return [xp.exp(-x / fast), xp.exp(-x / slow)]
+
+
+def ringdown(xp, x, tau, omega):
+    envelope = xp.exp(-x / tau)
+    return [envelope * xp.cos(omega * x), envelope * xp.sin(omega * x)]
+
+
+def point_lens(xp, x, t0, tE, u0):
+    u2 = u0**2 + ((x - t0) / tE) ** 2
+    return [(u2 + 2) / xp.sqrt(u2 * (u2 + 4))]
+
+
+def two_peaks(xp, x, c1, w1, c2, w2):
+    return [xp.exp(-0.5 * ((x - c1) / w1) ** 2), 1 / (1 + ((x - c2) / w2) ** 2)]
+
+
+def transit_box(xp, x, period, t0, duration):
+    phase = (x - t0 + 0.5 * period) % period - 0.5 * period
+    return [xp.where(xp.abs(phase) < 0.1 * duration, -1.0, 0.0)]
+
+
+def rational(xp, x, b1, b2):
+    below = 1 + b1 * x + b2 * x**2
+    return [1 / below, x / below, x**2 / below]
+
+
+def power_law(xp, x, index, cutoff):
+    return [x**-index * xp.exp(-x / cutoff)]
+
+
+def chirp(xp, x, omega, rate):
+    phase = omega * x + 0.5 * rate * x**2
+    return [xp.cos(phase), xp.sin(phase)]
+
+
+def smooth_step(xp, x, center, width):
+    return [xp.tanh((x - center) / width)]
+
+
+def skewed_line(xp, x, center, width, skew):
+    z = (x - center) / width
+    return [xp.exp(-0.5 * z**2) * (1 + SPECIAL[xp].erf(skew * z))]
+
+
+def wave(xp, x, f):
+    phase = 2 * np.pi * f * x
+    return [xp.cos(phase), xp.sin(phase)]
+
+
+SPECIAL = {np: special}
+MODELS = (
+    *(double_decay, ringdown, point_lens, two_peaks, transit_box),
+    *(rational, power_law, chirp, smooth_step, skewed_line),
+)
+
+
+def model_of(function, data):
+    names = tuple(inspect.signature(function).parameters)[2:]
+    count = len(function(np, data.x, *np.ones(len(names))))
+
+    class Mine(lm.Basis):
+        parameters = names
+
+        def columns(self, x, **values):
+            return function(np, x, **values)
+
+    Mine.names = tuple(f"a{k}" for k in range(count))
+    prior = lm.GaussianPrior(std=STD)
+    return lm.LinearGaussianModel(Mine() + lm.Constant(), prior, data)
+
+
+def with_numpy(function, x, y, sigma, values):
+    """Woodbury's identity on blocks of samples that stay in the cache."""
+    weight, white, size = 1 / sigma, y / sigma, len(function(np, x, *values[:, 0])) + 1
+    out, step = np.empty(values.shape[1]), 2**14 // len(x)
+    precision, buffer = np.eye(size) / STD**2, np.empty((step, size, len(x)))
+    buffer[:, -1] = weight
+    for start in range(0, len(out), step):
+        block = values[:, start : start + step, None]
+        M = buffer[: block.shape[1]]
+        for k, column in enumerate(function(np, x, *block)):
+            np.multiply(column, weight, out=M[:, k])
+        lower = np.linalg.cholesky(M @ M.swapaxes(1, 2) + precision)
+        z = M @ white
+        for k in range(size):
+            z[:, k] /= lower[:, k, k]
+            z[:, k + 1 :] -= lower[:, k + 1 :, k] * z[:, k, None]
+        log_det = np.log(np.einsum("bii->bi", lower).prod(axis=1))
+        out[start : start + step] = 0.5 * np.einsum("bi,bi->b", z, z) - log_det
+    log_det = np.log(2 * np.pi * sigma**2).sum() + 2 * size * np.log(STD)
+    return out - 0.5 * (white @ white + log_det)
+
+
+def with_jax(function, x, y, sigma):
+    """The same, with the small Cholesky factorization unrolled, which JAX prefers."""
+    import jax
+    import jax.numpy as jnp
+    from jax.scipy import special
+
+    jax.config.update("jax_enable_x64", True)
+    SPECIAL[jnp] = special
+
+    def one(values):
+        columns = [*function(jnp, x, *values), jnp.ones_like(x), y]
+        M = jnp.stack(columns) / sigma
+        gram, total = M @ M.T, np.log(2 * np.pi * sigma**2).sum()
+        for _ in columns[:-1]:
+            pivot = gram[0, 0] + STD**-2
+            total += jnp.log(pivot * STD**2)
+            gram = gram[1:, 1:] - jnp.outer(gram[0, 1:], gram[0, 1:]) / pivot
+        return -0.5 * (gram[0, 0] + total)
+
+    compiled, step = jax.jit(jax.vmap(one)), 2**17 // len(x)
+    return lambda values: np.concatenate(
+        [compiled(values.T[i : i + step]) for i in range(0, values.shape[1], step)]
+    )
+
+
+def make_data(size):
+    rng = np.random.default_rng(size)
+    x, sigma = np.sort(rng.uniform(0.1, 10, size)), rng.uniform(0.2, 0.4, size)
+    return x, 2 * np.exp(-x / 3) + 1 + sigma * rng.normal(size=size), sigma
+
+
+def compare(function, size, has_jax):
+    """Our nanoseconds a point, the ratios against the peers, and the time to compile."""
+    data = make_data(size)
+    model = model_of(function, lm.Likelihood(*data))
+    shape = len(model.parameters), 2**23 // size
+    many = np.random.default_rng(0).uniform(0.5, 5, shape)
+    few = np.ascontiguousarray(many[:, : shape[1] // 8])
+
+    def ours(values):
+        return model.log_marginal_likelihood(**dict(zip(model.parameters, values, strict=True)))
+
+    start = time.perf_counter()
+    expected = ours(few)
+    first_call = time.perf_counter() - start
+    peers = [lambda values: with_numpy(function, *data, values)]
+    peers += [with_jax(function, *data)] if has_jax else []
+    for peer in peers:
+        np.testing.assert_allclose(peer(few), expected, 1e-9, 1e-6)
+    times = race(lambda: ours(many), *(lambda p=p: p(few) for p in peers), rounds=7)
+    ratios = [8 * seconds / times[0] for seconds in times[1:]]
+    return 1e9 * times[0] / 2**23, [*ratios, np.nan][:2], first_call
+
+
+def against_built_in(size):
+    data = lm.Likelihood(*make_data(size))
+    basis = lm.Sinusoid(frequency="f") + lm.Constant()
+    models = model_of(wave, data), lm.LinearGaussianModel(basis, lm.GaussianPrior(std=STD), data)
+    f = np.random.default_rng(0).uniform(0.01, 5, 2**23 // size)
+    users, built_in = race(*(lambda m=m: m.log_marginal_likelihood(f=f) for m in models))
+    return users / built_in
+
+
+def main():
+    if hasattr(os, "sched_setaffinity"):  # JAX has no setting for its threads.
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    has_jax = importlib.util.find_spec("jax") is not None
+    lm.set_num_threads(1)
+    ratios = [f"{against_built_in(size):.2f}" for size in (32, 256)]
+    header("model", "ns a point", "against NumPy", "against JAX", "first call, s")
+    found = []
+    for function in MODELS:
+        costs, gains, first = zip(*(compare(function, n, has_jax) for n in (32, 256)), strict=True)
+        found.append(gains)
+        row(
+            function.__name__.replace("_", " "),
+            ", ".join(f"{cost:.2f}" for cost in costs),
+            *(", ".join(f"{gain:.1f}×" for gain in peer) for peer in np.transpose(gains)),
+            f"{first[0]:.2f}",
+        )
+    means = np.exp(np.log(found).mean(axis=0)).T
+    row("geometric mean", "", *(", ".join(f"{m:.1f}×" for m in peer) for peer in means), "")
+    print(f"\nA user's cos and sin take {' and '.join(ratios)} of the time of Sinusoid.")
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()

@@ -1,0 +1,238 @@
+"""Exponentials, logarithms, powers and their relatives, as vector code.
+
+Library functions take one number at a time, so each is rebuilt here without branches:
+the argument is reduced to a short range, where a polynomial is exact to rounding. They
+give NumPy's results for NaN, infinities and zeros. docs/accuracy.md has their errors.
+"""
+
+import math
+
+import numpy as np
+
+from .._runtime.lanes import (
+    EXPONENT_BIAS,
+    FRACTION_BITS,
+    ROUNDER,
+    Real,
+    RealLike,
+    at_least,
+    at_most,
+    copysign,
+    fused,
+    multiply_add,
+    polynomial,
+    rint,
+    sqrt,
+    times_power_of_two,
+    where,
+)
+from . import polynomials
+
+#: ln 2, and what rounding took off it.
+LOG_2, _LOG_2_REST = math.log(2), 2.3190468138462996e-17
+#: exp is zero or infinite beyond this, even if the result is halved.
+_EXP_LIMIT = 750.0
+#: Beyond this, exp(-x) is lost in the rounding of one.
+_SATURATED = 40.0
+#: Beyond this, one is lost in the rounding of x².
+_LARGE = 2.0**28
+_SMALLEST_NORMAL = 2.0**-1022
+_FRACTION_MASK = 2**FRACTION_BITS - 1
+
+
+def _bits(value: float) -> int:
+    return int(np.float64(value).view(np.int64))
+
+
+def _reduced(x: Real) -> tuple[Real, Real]:
+    """A whole n and a small r, with x = n ln 2 + r."""
+    x = at_least(at_most(x, _EXP_LIMIT), -_EXP_LIMIT)
+    whole = multiply_add(x, 1 / LOG_2, ROUNDER) - ROUNDER
+    return whole, multiply_add(whole, -_LOG_2_REST, fused(whole, -LOG_2, x))
+
+
+def _scaled_exp(whole: Real, small: Real) -> Real:
+    """2^whole exp(small)."""
+    return times_power_of_two(polynomial(small, (1, 1, *polynomials.EXP)), whole)
+
+
+def exp(x: Real) -> Real:
+    return _scaled_exp(*_reduced(x))
+
+
+def _exp_of_product(a: Real, high: Real, low: RealLike) -> Real:
+    """exp(a (high + low)), without rounding the product first."""
+    product = a * high
+    lost = multiply_add(a, low, fused(a, high, -product))
+    whole, small = _reduced(product)
+    return _scaled_exp(whole, small + where(abs(product) < _EXP_LIMIT, lost, 0.0))
+
+
+def exp2(x: Real) -> Real:
+    return _exp_of_product(x, Real.of(LOG_2), _LOG_2_REST)
+
+
+def expm1(x: Real) -> Real:
+    whole, small = _reduced(x)
+    excess = multiply_add(small * small, polynomial(small, polynomials.EXP), small)
+    scale = times_power_of_two(Real.of(1.0), whole)
+    moderate = copysign(multiply_add(scale, excess, scale - 1), x)
+    return where(x > _SATURATED, times_power_of_two(1 + excess, whole), moderate)
+
+
+def exponent_and_fraction(x: Real, least: float = 1.0) -> tuple[Real, Real]:
+    """n and m with x = 2^n m and least ≤ m < 2 least, for a positive normal x."""
+    bits = x.bits()
+    if least != 1:
+        bits += _bits(1.0) - _bits(least)
+    biased = ((bits >> FRACTION_BITS) | _bits(2.0**FRACTION_BITS)).as_bits_of_real()
+    fraction = ((bits & _FRACTION_MASK) + _bits(least)).as_bits_of_real()
+    return biased - (2.0**FRACTION_BITS + EXPONENT_BIAS), fraction
+
+
+def _log_parts(x: Real) -> tuple[Real, Real, Real]:
+    """n, f and s, with x = 2^n (1 + f) and ln(1 + f) = 2 atanh(s)."""
+    subnormal, lift = x < _SMALLEST_NORMAL, FRACTION_BITS + 2
+    lifted = where(subnormal, x * 2.0**lift, x)
+    whole, fraction = exponent_and_fraction(lifted, math.sqrt(0.5))
+    excess = fraction - 1
+    return where(subnormal, whole - lift, whole), excess, excess / (fraction + 1)
+
+
+def _log_near_one(excess: Real, ratio: Real) -> Real:
+    square = ratio * ratio
+    series = polynomial(square, polynomials.ATANH)
+    return multiply_add(ratio, multiply_add(square, series, -excess), excess)
+
+
+def _with_special_logs(x: Real, ordinary: Real) -> Real:
+    not_positive = where(x.equals(0), -math.inf, math.nan)
+    return where(x > 0, where(x < math.inf, ordinary, x), not_positive)
+
+
+def log(x: Real) -> Real:
+    whole, excess, ratio = _log_parts(x)
+    small = multiply_add(whole, _LOG_2_REST, _log_near_one(excess, ratio))
+    return _with_special_logs(x, multiply_add(whole, LOG_2, small))
+
+
+def log2(x: Real) -> Real:
+    whole, excess, ratio = _log_parts(x)
+    found = multiply_add(_log_near_one(excess, ratio), 1 / LOG_2, whole)
+    return _with_special_logs(x, found)
+
+
+def _log_in_two_parts(x: Real) -> tuple[Real, Real]:
+    """ln x to about 60 bits, as a high and a low part."""
+    whole, excess, ratio = _log_parts(x)
+    square, twice = ratio * ratio, ratio + ratio
+    lost_in_ratio = fused(-ratio, excess, excess - twice) * (1 - ratio + square)
+    series = square * ratio * polynomial(square, polynomials.ATANH)
+    coarse = whole * LOG_2
+    lost_in_coarse = multiply_add(whole, _LOG_2_REST, fused(whole, LOG_2, -coarse))
+    leading = coarse + twice
+    rest = ((coarse - leading) + twice) + lost_in_coarse + lost_in_ratio + series
+    high = leading + rest
+    return _with_special_logs(x, high), rest - (high - leading)
+
+
+def log10(x: Real) -> Real:
+    """It is exact at the powers of ten, so that its floor is too."""
+    high, low = _log_in_two_parts(x)
+    factor, factor_rest = 0.4342944819032518, 1.098319650216765e-17  # 1 / ln 10
+    found = fused(high, factor, multiply_add(high, factor_rest, low * factor))
+    return _with_special_logs(x, found)
+
+
+def log1p(x: Real) -> Real:
+    rounded = 1 + x
+    ordinary = (rounded > 0) & (rounded < math.inf)
+    correction = where(ordinary, (x - (rounded - 1)) / rounded, 0.0)
+    return copysign(log(rounded) + correction, x)
+
+
+def power(base: Real, exponent: Real) -> Real:
+    high, low = _log_in_two_parts(abs(base))
+    size = _exp_of_product(exponent, high, low)
+    size = where(exponent.equals(0) | high.equals(0), 1.0, size)
+    is_whole = rint(exponent).equals(exponent)
+    is_odd = is_whole & ~rint(0.5 * exponent).equals(0.5 * exponent)
+    is_complex = (base < 0) & (base > -math.inf) & ~is_whole
+    return where(is_complex, math.nan, where(is_odd, copysign(size, base), size))
+
+
+def cbrt(x: Real) -> Real:
+    guess = exp(log(abs(x)) * (1 / 3))
+    newton = multiply_add(abs(x) / (guess * guess) - guess, 1 / 3, guess)
+    return where((guess > 0) & (guess < math.inf), copysign(newton, x), x)
+
+
+def hypot(a: Real, b: Real) -> Real:
+    a, b = abs(a), abs(b)
+    larger = at_least(a, b)
+    # Scaling by a power of two is exact, and keeps the squares in range.
+    shift = where(larger > 2.0**500, -600.0, where(larger < 2.0**-500, 600.0, 0.0))
+    u, v = times_power_of_two(a, shift), times_power_of_two(b, shift)
+    found = times_power_of_two(sqrt(multiply_add(u, u, v * v)), -shift)
+    return where(a.equals(math.inf) | b.equals(math.inf), math.inf, found)
+
+
+def _half_exp(x: Real) -> Real:
+    whole, small = _reduced(x)
+    return _scaled_exp(whole - 1, small)
+
+
+def sinh(x: Real) -> Real:
+    excess = expm1(abs(x))
+    moderate = 0.5 * (excess + excess / (excess + 1))
+    return copysign(where(abs(x) > _SATURATED, _half_exp(abs(x)), moderate), x)
+
+
+def cosh(x: Real) -> Real:
+    half = _half_exp(abs(x))
+    return half + 0.25 / half
+
+
+def tanh(x: Real) -> Real:
+    excess = expm1(at_most(2 * abs(x), _SATURATED))
+    return copysign(excess / (excess + 2), x)
+
+
+def arcsinh(x: Real) -> Real:
+    size, square = abs(x), x * x
+    is_large = size > _LARGE
+    excess = where(is_large, size, size + square / (1 + sqrt(1 + square)))
+    return copysign(log1p(excess) + where(is_large, LOG_2 - 1 / size, 0.0), x)
+
+
+def arccosh(x: Real) -> Real:
+    above, is_large = x - 1, x > _LARGE
+    excess = where(is_large, above, above + sqrt(above * (x + 1)))
+    return where(x < 1, math.nan, log1p(excess) + where(is_large, LOG_2, 0.0))
+
+
+def arctanh(x: Real) -> Real:
+    size = abs(x)
+    found = copysign(0.5 * log1p((size + size) / (1 - size)), x)
+    return where(size > 1, math.nan, found)
+
+
+def expit(x: Real) -> Real:
+    return 1 / (1 + exp(-x))
+
+
+def _erfc_of_size(x: Real) -> Real:
+    size = at_most(abs(x), 28.0)  # The end of the polynomial's range, where it is zero.
+    inverse = 1 / (size + 3)
+    scaled = polynomial((size - 3) * inverse, polynomials.ERFC) * inverse
+    return scaled * _exp_of_product(-size, size, 0.0)
+
+
+def erfc(x: Real) -> Real:
+    tail = _erfc_of_size(x)
+    return where(x < 0, 2 - tail, tail)
+
+
+def erf(x: Real) -> Real:
+    central = x * polynomial(x * x, polynomials.ERF)
+    return where(abs(x) < 1, central, copysign(1 - _erfc_of_size(x), x))

@@ -1,0 +1,164 @@
+"""Compile a trace to a filler: a kernel that writes some rows of its columns.
+
+The code depends only on the operations. Constants reach it through a `Fill` record, so
+one kernel serves every data set, and every object of a survey.
+"""
+
+import functools
+from typing import NamedTuple
+
+from .._runtime.kernel import Kernel
+from .._runtime.lanes import Integer, Mask, Real, where
+from .._runtime.processor import REGISTER_LANES, REGISTERS, WIDTH
+from .._runtime.statements import Memory, integers_at, loop, read_record, reals_at, when
+from .arithmetic import Truth, is_true
+from .graph import Call, Leaf, Source, Trace
+from .piecewise import Piecewise, TableInKernel
+from .primitives import PRIMITIVES, Primitive
+from .records import Fill
+
+#: LLVM takes about 0.1 s over this many instructions. A longer trace is written for
+#: fewer registers, and loops over the rest of the lanes.
+_INSTRUCTION_BUDGET = 900
+#: How many compiled fillers a process remembers.
+_REMEMBERED = 256
+_NAN = float("nan")
+
+
+class Filler(NamedTuple):
+    kernel: Kernel
+    #: How many values it keeps for each sample from one chunk of rows to the next.
+    scratch: int
+    #: About how many instructions it takes for each row.
+    cost: int
+
+
+def filler_for(trace: Trace) -> Filler:
+    return _compiled(trace.without(*Source))
+
+
+def _primitive(call: Call) -> Primitive:
+    entry = PRIMITIVES[call.operation]
+    assert isinstance(entry, Primitive)
+    return entry
+
+
+@functools.lru_cache(_REMEMBERED)
+def _compiled(trace: Trace) -> Filler:
+    by_row = trace.varies_by_row()
+    calls = {i: step for i, step in enumerate(trace.steps) if isinstance(step, Call)}
+    row_calls = [call for i, call in calls.items() if by_row[i]]
+    used = {*trace.outputs, *(i for call in row_calls for i in call.operands)}
+    kept = [i for i in calls if i in used and not by_row[i]]
+    registers, length = REGISTERS, sum(_primitive(call).cost for call in calls.values())
+    while registers > 1 and registers * length > _INSTRUCTION_BUDGET:
+        registers //= 2
+
+    def fill(
+        record: Integer,
+        start: Integer,
+        rows: Integer,
+        slots: Integer,
+        scratch: Integer,
+        columns: Integer,
+    ) -> None:
+        lanes = registers * REGISTER_LANES
+        for lane in loop(0, WIDTH, lanes) if lanes < WIDTH else [0]:
+            memories = (
+                reals_at(a).after(lane).as_vectors() for a in (slots, scratch, columns)
+            )
+            _Writer(trace, read_record(Fill, record, 0), *memories).write(
+                kept, start, rows
+            )
+
+    cost = sum(_primitive(call).cost for call in row_calls) + len(trace.outputs)
+    return Filler(Kernel(fill, registers), len(kept) + 1, cost)
+
+
+class _Writer:
+    """Writes the body of a filler."""
+
+    def __init__(
+        self,
+        trace: Trace,
+        fill: Fill,
+        slots: Memory[Real],
+        scratch: Memory[Real],
+        columns: Memory[Real],
+    ) -> None:
+        self._trace, self._fill, self._by_row = trace, fill, trace.varies_by_row()
+        self._scratch = scratch.after(fill.scratch)
+        places = integers_at(fill.outputs)
+        self._outputs = [columns.after(places[i]) for i in range(len(trace.outputs))]
+        self._values: dict[int, Real] = {}
+        self._tables: dict[int, TableInKernel] = {}
+        for number, position in enumerate(self._positions(Source.PARAMETER)):
+            self._values[position] = slots[integers_at(fill.parameters)[number]]
+        for number, position in enumerate(self._positions(Source.NUMBER)):
+            self._values[position] = reals_at(fill.numbers)[number]
+        for number, position in enumerate(self._positions(Source.TABLE)):
+            outline = trace.leaves(Source.TABLE)[number].content
+            assert isinstance(outline, Piecewise)
+            address = integers_at(fill.tables)[number]
+            self._tables[position] = TableInKernel(outline, address)
+
+    def _positions(self, source: Source) -> list[int]:
+        steps = enumerate(self._trace.steps)
+        return [
+            i for i, step in steps if isinstance(step, Leaf) and step.source is source
+        ]
+
+    def _compute(self, *, by_row: bool) -> list[Mask]:
+        """Write the steps of one kind, and return what must hold for them."""
+        demands = []
+        for position, step in enumerate(self._trace.steps):
+            if self._by_row[position] != by_row:
+                continue
+            if isinstance(step, Call):
+                primitive = _primitive(step)
+                operands = [
+                    self._tables[i] if i in self._tables else self._values[i]
+                    for i in step.operands
+                ]
+                result = primitive.code(*operands)
+                if isinstance(result, tuple):
+                    result = result[step.output or 0]
+                self._values[position] = (
+                    Truth(result) if isinstance(result, Mask) else result
+                )
+                if primitive.domain is not None:
+                    demands.append(primitive.domain(*operands))
+            if position in self._trace.conditions:
+                demands.append(is_true(self._values[position]))
+        return demands
+
+    def write(self, kept: list[int], start: Integer, rows: Integer) -> None:
+        """A NaN in the first column marks a sample that fails a demand."""
+        scratch, values = self._scratch, self._values
+        with when(start.equals(0)):
+            scratch[len(kept)] = _unless_failed(self._compute(by_row=False), Real.of(0))
+            for place, position in enumerate(kept):
+                scratch[place] = values[position]
+        for place, position in enumerate(kept):
+            values[position] = scratch[place]
+
+        row_leaves = self._positions(Source.ROWS)
+        for row in loop(rows):
+            data = reals_at(self._fill.rows).after(
+                (start + row) * (len(row_leaves) + 1)
+            )
+            for number, position in enumerate(row_leaves):
+                values[position] = data[number + 1]
+            demands = self._compute(by_row=True)
+            weighted = [values[output] * data[0] for output in self._trace.outputs]
+            weighted[0] = _unless_failed(demands, weighted[0])
+            for column, value in zip(self._outputs, weighted, strict=True):
+                column[row] = value
+        first = self._outputs[0]
+        first[0] = where(scratch[len(kept)].is_nan(), _NAN, first[0])
+
+
+def _unless_failed(demands: list[Mask], value: Real) -> Real:
+    for demand in {demand.names[0]: demand for demand in demands}.values():
+        value = where(demand, value, _NAN)
+    return value

@@ -1,0 +1,183 @@
+"""A trace: the operations that a NumPy function performed on its parameters.
+
+Whatever the function worked out from x alone is already an array by then, and enters
+the trace as a constant. A trace is plain data, so two are equal if they compute the
+same thing from the same constants.
+"""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple, TypeAlias
+
+import attrs
+import numpy as np
+
+from .._algebra.common import Array, Numbers
+from .piecewise import Piecewise
+
+#: A NumPy ufunc, or any other key of the table of primitives.
+Operation: TypeAlias = Callable[..., object]
+
+
+class Source(enum.Enum):
+    """Where a leaf of a trace gets its value."""
+
+    PARAMETER = "a nonlinear parameter, by name"
+    NUMBER = "one constant, as the bytes of a double"
+    ROWS = "a constant for each row, as the bytes of doubles"
+    TABLE = "a piecewise polynomial"
+
+
+class Leaf(NamedTuple):
+    source: Source
+    content: str | bytes | Piecewise | None
+
+    def numbers(self) -> Array:
+        assert isinstance(self.content, bytes)
+        array = np.frombuffer(self.content)
+        return array if self.source is Source.ROWS else array.reshape(())
+
+
+class Call(NamedTuple):
+    """An operation on earlier steps. ``output`` picks one of several results."""
+
+    operation: Operation
+    operands: tuple[int, ...]
+    output: int | None = None
+
+
+Step: TypeAlias = Leaf | Call
+
+
+@attrs.frozen
+class Trace:
+    """Steps in order. Everything else refers to them by their position."""
+
+    steps: tuple[Step, ...]
+    outputs: tuple[int, ...]
+    #: Steps that must be true. Where one is not, the sample is left to NumPy.
+    conditions: tuple[int, ...]
+    #: The number of rows in each output.
+    size: int
+
+    @classmethod
+    def of_column(cls, column: Array) -> Trace:
+        """The trace of a function that returns one unchanging column."""
+        leaf = Leaf(Source.ROWS, np.asarray(column, float).tobytes())
+        return cls((leaf,), (0,), (), len(column))
+
+    def leaves(self, source: Source) -> list[Leaf]:
+        return [s for s in self.steps if isinstance(s, Leaf) and s.source is source]
+
+    def without(self, *sources: Source) -> Trace:
+        """The same for any number of rows, with those kinds of leaf left blank."""
+
+        def blank(step: Step) -> Step:
+            if isinstance(step, Call) or step.source not in sources:
+                return step
+            if isinstance(step.content, Piecewise):
+                return Leaf(step.source, step.content.outline())
+            return Leaf(step.source, None)
+
+        return attrs.evolve(self, steps=tuple(map(blank, self.steps)), size=0)
+
+    def varies_by_row(self) -> list[bool]:
+        """For each step, whether it differs from row to row."""
+        varies: list[bool] = []
+        for step in self.steps:
+            if isinstance(step, Leaf):
+                varies.append(step.source is Source.ROWS)
+            else:
+                varies.append(any(varies[operand] for operand in step.operands))
+        return varies
+
+    def fixed_columns(self) -> dict[int, Array]:
+        """The outputs that are finite constants, by their number.
+
+        The first is left out if all are, so that some code still tests the conditions.
+        """
+        found = {
+            output: np.broadcast_to(step.numbers(), self.size)
+            for output, step in enumerate(self.steps[i] for i in self.outputs)
+            if isinstance(step, Leaf)
+            and step.source is not Source.PARAMETER
+            and np.isfinite(step.numbers()).all()
+        }
+        if len(found) == len(self.outputs):
+            del found[0]
+        return found
+
+    def _needed_by(self, roots: Iterable[int]) -> set[int]:
+        needed, waiting = set(), list(roots)
+        while waiting:
+            position = waiting.pop()
+            step = self.steps[position]
+            if position not in needed and isinstance(step, Call):
+                waiting += step.operands
+            needed.add(position)
+        return needed
+
+    def select(self, outputs: Iterable[int], *, with_conditions: bool) -> Trace:
+        """Only some of the outputs, and the steps that they need."""
+        roots = [self.outputs[output] for output in outputs]
+        conditions = self.conditions if with_conditions else ()
+        needed = sorted(self._needed_by([*roots, *conditions]))
+        moved = {old: new for new, old in enumerate(needed)}
+        steps = (
+            step
+            if isinstance(step, Leaf)
+            else step._replace(operands=tuple(moved[i] for i in step.operands))
+            for step in (self.steps[position] for position in needed)
+        )
+        return Trace(
+            tuple(steps),
+            tuple(moved[root] for root in roots),
+            tuple(moved[condition] for condition in conditions),
+            self.size,
+        )
+
+    def independent_groups(self, outputs: Iterable[int]) -> list[list[int]]:
+        """The outputs, in groups that share no work on the rows.
+
+        Ten like peaks then make ten uses of one short kernel, and not one long kernel.
+        """
+        varies = self.varies_by_row()
+        groups: list[tuple[list[int], set[Step]]] = []
+        for output in outputs:
+            members, work = [output], set[Step]()
+            for position in self._needed_by([self.outputs[output]]):
+                step = self.steps[position]
+                if varies[position] and isinstance(step, Call):
+                    work.add(step._replace(output=None))
+            for group in [group for group in groups if group[1] & work]:
+                groups.remove(group)
+                members, work = group[0] + members, group[1] | work
+            groups.append((members, work))
+        return [members for members, _ in groups]
+
+    def evaluate(self, parameters: Mapping[str, Numbers]) -> list[Array]:
+        """The value of every step, from NumPy."""
+        values: list[Array] = []
+        with np.errstate(all="ignore"):
+            for step in self.steps:
+                values.append(_value_of(step, values, parameters))
+        return values
+
+
+def _value_of(
+    step: Step, earlier: list[Array], parameters: Mapping[str, Numbers]
+) -> Array:
+    value: object
+    if isinstance(step, Call):
+        value = step.operation(*(earlier[operand] for operand in step.operands))
+        if isinstance(value, tuple):
+            value = value[step.output or 0]
+    elif isinstance(step.content, Piecewise):
+        return step.content  # type: ignore[return-value]
+    elif isinstance(step.content, str):
+        value = parameters[step.content]
+    else:
+        value = step.numbers()
+    return np.asarray(value, float)

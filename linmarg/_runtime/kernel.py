@@ -1,0 +1,113 @@
+"""Turn a Python function of `lanes` values into machine code, with LLVM.
+
+Code is compiled in memory on first use, for the processor that will run it. Nothing is
+kept on disk. A running kernel does not hold the GIL.
+"""
+
+import ctypes
+import inspect
+import os
+import threading
+from collections.abc import Callable
+
+import llvmlite.binding as llvm
+import numpy as np
+from numpy.typing import NDArray
+
+from . import processor
+from .lanes import Integer, Real
+from .listing import writing
+
+#: LLVM is not safe for threads, and a child must not inherit it in mid-use.
+_lock = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire,
+        after_in_parent=_lock.release,
+        after_in_child=_lock.release,
+    )
+
+
+def address_of(array: NDArray[np.generic]) -> int:
+    assert array.flags.c_contiguous
+    return array.ctypes.data
+
+
+class Kernel:
+    """A function that is compiled when it is first needed.
+
+    An argument annotated `Real` is a double. Any other is an integer, for which a
+    caller may pass an array to mean its address. The result is an integer, or zero.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Integer | None],
+        registers: int = processor.REGISTERS,
+    ) -> None:
+        self._function, self._registers = function, registers
+        arguments = inspect.signature(function, eval_str=True).parameters.values()
+        self._kinds = [Real if a.annotation is Real else Integer for a in arguments]
+        self._entry: Callable[..., int] | None = None
+        self._address = 0
+
+    def source(self) -> str:
+        """The kernel in LLVM's assembly language."""
+        arguments = [kind([f"%a{i}"], False) for i, kind in enumerate(self._kinds)]
+        with writing(self._registers) as listing:
+            result = self._function(*arguments)
+        returned = "0" if result is None else result.names[0]
+        listed = ", ".join(f"{a.ELEMENT} {a.names[0]}" for a in arguments)
+        return "\n".join(
+            [
+                *sorted(listing.declarations),
+                f"define i64 @kernel({listed}) nounwind {{",
+                listing.body(),
+                f"ret i64 {returned}\n}}",
+            ]
+        )
+
+    def _compile(self) -> Callable[..., int]:
+        with _lock:
+            if self._entry is None:
+                self._engine = _machine_code(self.source())
+                self._address = self._engine.get_function_address("kernel")
+                types = [
+                    ctypes.c_double if kind is Real else ctypes.c_int64
+                    for kind in self._kinds
+                ]
+                self._entry = ctypes.CFUNCTYPE(ctypes.c_int64, *types)(self._address)
+            return self._entry
+
+    @property
+    def address(self) -> int:
+        """Where other kernels can call it, for as long as this object lives."""
+        self._compile()
+        return self._address
+
+    def __call__(self, *arguments: float | NDArray[np.generic]) -> int:
+        entry = self._entry or self._compile()
+        return entry(
+            *[address_of(a) if isinstance(a, np.ndarray) else a for a in arguments]
+        )
+
+
+def _machine_code(source: str) -> llvm.ExecutionEngine:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+        cpu=processor.NAME, features=processor.FEATURES, opt=2, jit=True
+    )
+    module = llvm.parse_assembly(source)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()  # Variables become registers.
+    passes.add_dead_code_elimination_pass()
+    passes.add_loop_rotate_pass()  # A loop's test moves to its end.
+    passes.add_simplify_cfg_pass()
+    options = llvm.create_pipeline_tuning_options(speed_level=1)
+    passes.run(module, llvm.create_pass_builder(machine, options))
+    engine = llvm.create_mcjit_compiler(module, machine)
+    engine.finalize_object()
+    return engine

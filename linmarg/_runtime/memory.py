@@ -1,0 +1,33 @@
+"""Guards that refuse, before anything is allocated, what cannot fit in memory."""
+
+import os
+from pathlib import Path
+
+from .errors import TooLargeError
+
+#: Requests below this many bytes are not worth asking the system about.
+_SMALL = 2**27
+
+
+def available_bytes() -> float:
+    """The memory that the process could have: the machine's, or its container's."""
+    try:
+        total = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    except (AttributeError, OSError, ValueError):
+        total = 2.0**35
+    try:
+        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return total
+
+
+def require_memory(rows: int, columns: int) -> None:
+    """Refuse a dense matrix that leaves no room for one working copy."""
+    size = 8.0 * rows * columns
+    if size > _SMALL and size > available_bytes() / 2:
+        raise TooLargeError(
+            f"a dense {rows:,} × {columns:,} matrix needs {size / 1e9:,.1f} GB, which "
+            f"does not fit in this machine's {available_bytes() / 1e9:,.0f} GB with "
+            "room to work. Use .std, .logpdf(x), .sample(n) or .solve(v), which never "
+            "form it."
+        )

@@ -1,0 +1,163 @@
+"""Binding a basis to data: settling what depends on them, and listing its terms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping
+
+import attrs
+import numpy as np
+
+from .._algebra.common import Array
+from .._input.arrays import as_names, unique
+from .._input.functions import Values, read_values, require_at, snapshot
+from .._input.tables import X, length, read_x, require_finite
+from .._input.units import Unit
+from .._runtime.memory import require_memory
+from .base import Basis, names_of
+from .builtin import BuiltIn, BuiltInTerm, settle_built_in
+from .compose import Combination, Named, On, Product, Renamed, Sum, Wrapper
+from .terms import ProductTerm, SingleTerm, Term, View
+
+#: A model's copy of a basis has this attribute, so that `Basis.design_matrix` can bring
+#: a new x to the unit in which the copy's settings are given.
+_SETTLED_UNIT = "_x_unit"
+
+
+def _settled(basis: Basis, xs: list[X], unit: Unit) -> Basis:
+    if isinstance(basis, Combination):
+        return type(basis)(tuple(_settled(part, xs, unit) for part in basis.parts))
+    if isinstance(basis, On):
+        view = View((basis.column,))
+        xs, unit = [view.x(x) for x in xs], view.unit(unit)
+    if isinstance(basis, Wrapper):
+        return attrs.evolve(basis, inner=_settled(basis.inner, xs, unit))
+    return (
+        settle_built_in(basis, xs, unit)
+        if isinstance(basis, BuiltIn)
+        else snapshot(basis)
+    )
+
+
+def settle(basis: Basis, xs: list[X], unit: Unit) -> Basis:
+    """A copy with all that depends on the data filled in: names, ranges and units."""
+    copy = _settled(basis, xs, unit)
+    object.__setattr__(copy, _SETTLED_UNIT, unit)
+    return copy
+
+
+def columns_read(basis: Basis) -> set[Hashable]:
+    """The columns of a table that a basis reads. None stands for x as a whole."""
+    if isinstance(basis, On):
+        return {basis.column}
+    if isinstance(basis, Wrapper):
+        return columns_read(basis.inner)
+    if isinstance(basis, Combination):
+        return {column for part in basis.parts for column in columns_read(part)}
+    return BuiltInTerm.columns_read(basis) if isinstance(basis, BuiltIn) else {None}
+
+
+@attrs.frozen(eq=False)
+class BoundBasis:
+    """A sum of terms. With none, it has no columns."""
+
+    terms: tuple[Term, ...] = ()
+    #: Each name given with `Basis.named`, and the coefficients that it covers.
+    components: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    names: tuple[str, ...] = attrs.field(init=False)
+
+    @names.default
+    def _joined_names(self) -> tuple[str, ...]:
+        return as_names(
+            [name for term in self.terms for name in term.names], "linear names"
+        )
+
+    @classmethod
+    def of(cls, basis: Basis | None, view: View = View()) -> BoundBasis:  # noqa: B008
+        """Take a basis apart."""
+        if basis is None:
+            return cls()
+        if isinstance(basis, On):
+            return cls.of(
+                basis.inner, View((*view.picks, basis.column), view.renamings)
+            )
+        if isinstance(basis, Renamed):
+            return cls.of(
+                basis.inner, View(view.picks, (*view.renamings, basis.changes))
+            )
+        if isinstance(basis, Named):
+            inner = cls.of(basis.inner, view)
+            return cls(inner.terms, ((basis.name, inner.names), *inner.components))
+        if isinstance(basis, Sum):
+            return cls.joined(*(cls.of(part, view) for part in basis.parts))
+        if isinstance(basis, Product):
+            left, right = (list(cls.of(part, view).terms) for part in basis.parts)
+            return cls(
+                (ProductTerm(tuple(map(view.name, names_of(basis))), left, right),)
+            )
+        kind = BuiltInTerm if isinstance(basis, BuiltIn) else SingleTerm
+        return cls((kind(basis, view),))
+
+    @classmethod
+    def joined(cls, *parts: BoundBasis) -> BoundBasis:
+        terms = tuple(term for part in parts for term in part.terms)
+        return cls(terms, tuple(found for part in parts for found in part.components))
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return unique(name for term in self.terms for name in term.parameters)
+
+    def parameter_units(self, unit: Unit) -> dict[str, Unit]:
+        return {
+            k: v for term in self.terms for k, v in term.parameter_units(unit).items()
+        }
+
+    def column_units(self, unit: Unit) -> list[Unit]:
+        return [found for term in self.terms for found in term.column_units(unit)]
+
+    def columns(self, x: X, values: Values) -> list[Array]:
+        return [column for term in self.terms for column in term.columns(x, values)]
+
+    def matrix(self, x: X, values: Values, count: int | None = None) -> Array:
+        """The design matrix, with shape (N, K), or (count, N, K) for a batch."""
+        names, size = self.names, length(x)
+        batch = () if count is None else (count,)
+        require_memory((count or 1) * size, len(names))
+        matrix = np.empty((len(names), *batch, size))
+        if matrix.size:
+            columns = (c for term in self.terms for c in term.columns(x, values))
+            for i, column in enumerate(columns):
+                matrix[i] = column
+        if not np.isfinite(matrix).all():
+            i = int(np.isfinite(matrix).reshape(len(names), -1).all(axis=1).argmin())
+            good = np.isfinite(matrix[i])
+            name = f"row {good.argmin() % size} of the basis column {names[i]!r}"
+            require_at(good, matrix[i], name, "finite, and not NaN", values)
+        return np.moveaxis(matrix, 0, -1)
+
+    def residue(self, x: X, values: Values) -> Array | None:
+        """What rounding took off the design matrix, if any term can tell."""
+        found = [term.residues(x, values) for term in self.terms]
+        if not any(found):
+            return None
+        matrix, start = np.zeros((len(self.names), length(x))), 0
+        for term, columns in zip(self.terms, found, strict=True):
+            for i, column in enumerate(columns, start):
+                matrix[i] = np.nan_to_num(column, posinf=0, neginf=0)
+            start += len(term.names)
+        return matrix.T
+
+
+def design_matrix(basis: Basis, x: object, parameters: Mapping[str, object]) -> Array:
+    """What `Basis.design_matrix` returns."""
+    is_settled = hasattr(basis, _SETTLED_UNIT)
+    rows, unit = read_x(
+        x, getattr(basis, _SETTLED_UNIT, None), keep_unit=not is_settled
+    )
+    require_finite(rows)
+    bound = BoundBasis.of(basis if is_settled else settle(basis, [rows], unit))
+    values, shape = read_values(
+        parameters, bound.parameters, bound.parameter_units(unit)
+    )
+    matrix = bound.matrix(rows, values, math.prod(shape) if shape else None)
+    return matrix.reshape(*shape, *matrix.shape[-2:])

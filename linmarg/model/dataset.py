@@ -1,0 +1,64 @@
+"""One data set inside a model: its kept rows, its whole basis, and its noise."""
+
+from functools import partial
+
+import numpy as np
+
+from .._algebra.common import Array, Numbers
+from .._algebra.problem import Data
+from .._input.functions import Function, Values, parameters_of, require_at, value_of
+from .._input.tables import X, length, take
+from ..bases.binding import BoundBasis
+from ..likelihood import Likelihood, noise_of
+
+
+class DataSet:
+    """``columns`` says where each name of the basis is among the model's coefficients."""
+
+    def __init__(
+        self, likelihood: Likelihood, basis: BoundBasis, columns: Array
+    ) -> None:
+        self.likelihood, self.basis, self.columns = likelihood, basis, columns
+        self.noise = noise_of(likelihood)
+        self.kept = ~likelihood.missing
+        self.x = take(likelihood.x, self.kept)
+        self.y = take(likelihood.y, self.kept)
+        self.size = len(self.y)
+        self.mean_parameters = parameters_of(likelihood.mean)
+        #: The kept y, less a mean that no parameter changes.
+        self.fixed_target = self.y
+        if likelihood.mean is not None and not self.mean_parameters:
+            self.fixed_target = self.y - self.mean({})
+
+    def mean(self, values: Values, x: X | None = None) -> Numbers:
+        """The likelihood's mean at x, or at the kept rows."""
+        mean = self.likelihood.mean
+        if isinstance(mean, np.ndarray):
+            if x is not None:
+                raise ValueError(
+                    "the likelihood's mean is an array, which has no value at a new x. "
+                    "Pass it as a function of x, or ask for a component."
+                )
+            return mean[self.kept]
+        if not isinstance(mean, Function):
+            return 0.0 if mean is None else value_of(mean, values)
+        x = self.x if x is None else x
+        found = mean(values, length(x), x)
+        require_at(np.isfinite(found), found, "the mean", "finite, and not NaN", values)
+        return found
+
+    def design(self, values: Values, count: int | None = None) -> Array:
+        return self.basis.matrix(self.x, values, count)
+
+    def target(self, values: Values) -> Array:
+        """The kept y, less the mean."""
+        return self.y - self.mean(values) if self.mean_parameters else self.fixed_target
+
+    def at(self, values: Values) -> Data:
+        noise, residue = (
+            self.noise.at(values),
+            partial(self.basis.residue, self.x, values),
+        )
+        return Data(
+            self.columns, self.design(values), self.target(values), noise, residue
+        )

@@ -1,0 +1,122 @@
+"""One way to evaluate batches of a model: compiled where possible, in blocks, on threads."""
+
+import math
+
+import attrs
+import numpy as np
+
+from .._algebra.common import Array
+from .._input.functions import Values, take_samples
+from .._runtime.processor import WIDTH
+from .._runtime.threads import for_each
+from .compiled import BASE_COST, Compiled
+from .sources import Source
+from .structure import Structure
+from .uncompiled import Uncompiled
+
+#: The estimated error in ln p(y) up to which the kernels vouch for a sample: for users,
+#: and for sweeps of the prior, where only 10⁸ samples could show the difference.
+EXACT, ROUGH = 2e-7, 1e-4
+#: A block has enough samples to hide Python's overhead, and few enough to stay in cache:
+#: at most this many, this many nanoseconds of work, and this many numbers from NumPy.
+_BLOCK_SAMPLES, _BLOCK_TIME, _BLOCK_DOUBLES = 2**15, 2e6, 2**17
+#: If NumPy makes more numbers than this for a sample, a whole tile would take too much
+#: memory.
+_LARGEST_TILED = 2**19
+#: The same limits for a block of draws, which has more overhead to hide.
+_DRAW_SAMPLES, _DRAW_TIME = 2**13, 5e7
+
+
+@attrs.frozen(eq=False)
+class Route:
+    """Values are finite, and have shape (count, 1) in a batch."""
+
+    structure: Structure
+    sources: list[Source]
+    compiled: Compiled | None
+    uncompiled: Uncompiled
+
+    @property
+    def cost(self) -> float:
+        """About how many nanoseconds a sample takes. It is the same on any machine."""
+        if not self.structure.parameters:
+            return BASE_COST
+        return (self.compiled or self.uncompiled).cost
+
+    def _block_size(self, samples: int, time: float) -> int:
+        if self.compiled is None:
+            return self.uncompiled.block_size
+        given = self.compiled.program.given_size
+        if given > _LARGEST_TILED:
+            return 1
+        size = int(min(samples, time / self.cost, _BLOCK_DOUBLES / max(given, 1)))
+        return max(WIDTH, size - size % WIDTH)
+
+    def one(self, values: Values) -> float:
+        """ln p(y) at scalar values, given in the order of the parameters."""
+        compiled = self.compiled
+        if not values:
+            return self.uncompiled.constant
+        if compiled is not None and not compiled.needs_numpy:
+            found = compiled.program.one(list(values.values()), EXACT)
+            if not math.isnan(found):
+                return found
+        values = {name: np.float64(value) for name, value in values.items()}
+        if compiled is not None and compiled.needs_numpy:
+            out = np.empty(1)
+            if not compiled.program.log_evidence(
+                compiled.inputs(self.sources, values, 1), EXACT, out
+            ):
+                return float(out[0])
+        return self.uncompiled.careful(values)
+
+    def many(self, values: Values, count: int, tolerance: float = EXACT) -> Array:
+        """ln p(y) of each sample."""
+        if not values:
+            return np.full(count, self.uncompiled.constant)
+        compiled, out = self.compiled, np.empty(count)
+        step = self._block_size(_BLOCK_SAMPLES, _BLOCK_TIME)
+
+        def evaluate(start: int) -> None:
+            found = out[start : start + step]
+            block = (
+                values
+                if count <= step
+                else take_samples(values, slice(start, start + step))
+            )
+            if compiled is None:
+                found[:] = np.nan
+            else:
+                inputs = compiled.inputs(self.sources, block, len(found))
+                if not compiled.program.log_evidence(inputs, tolerance, found):
+                    return
+            self.uncompiled.settle(block, found)
+
+        for_each(evaluate, range(0, count, step))
+        return out
+
+    def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
+        """One draw of the linear parameters for each sample, with shape (K, count)."""
+        if not values:
+            return self.uncompiled.draw_at({}, count, rng).T
+        compiled, out = self.compiled, np.empty((len(self.structure.names), count))
+        step = self._block_size(_DRAW_SAMPLES, _DRAW_TIME)
+        seeds = rng.integers(2**63, size=math.ceil(count / step))
+
+        def draw_block(number: int) -> None:
+            rows = slice(number * step, (number + 1) * step)
+            block, draws = take_samples(values, rows), out[:, rows]
+            generator = np.random.Generator(np.random.SFC64(seeds[number]))
+            doubted = np.arange(draws.shape[1])
+            if compiled is not None:
+                inputs = compiled.inputs(self.sources, block, len(doubted))
+                found, doubted = compiled.program.draw(inputs, EXACT, generator)
+                draws[:] = found[: len(draws)]
+            if len(doubted):
+                block = take_samples(block, doubted)
+                draws[:, doubted] = self.uncompiled.draw(
+                    block, len(doubted), generator
+                ).T
+
+        for_each(draw_block, range(len(seeds)))
+        return out

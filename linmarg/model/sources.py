@@ -1,0 +1,77 @@
+"""The pieces of a model that parameters change: terms, means and functions."""
+
+from collections.abc import Callable, Hashable
+from functools import partial
+
+import attrs
+
+from .._algebra.common import Numbers
+from .._input.functions import Function, Values, is_linmargs
+from .dataset import DataSet
+from .structure import Structure
+
+
+@attrs.frozen(eq=False)
+class Source:
+    """A function from the parameters to columns of ``size`` rows."""
+
+    #: What to call it in a message.
+    label: str
+    function: Callable[[Values], list[Numbers]]
+    parameters: tuple[str, ...]
+    size: int
+    #: A user's code may read state that changes, so it is traced afresh for each call.
+    runs_users_code: bool
+    #: Whether its columns must pass through NumPy anyway, to be whitened.
+    needs_whitening: bool = False
+
+
+def _mean_as_columns(dataset: DataSet, values: Values) -> list[Numbers]:
+    return [dataset.mean(values)]
+
+
+def _result_as_columns(function: Function, size: int, values: Values) -> list[Numbers]:
+    return [function(values, size)]
+
+
+def _of_function(function: Function, size: int) -> Source:
+    call = partial(_result_as_columns, function, size)
+    is_users = not is_linmargs(function.function)
+    return Source(function.what, call, function.parameters, size, is_users)
+
+
+def list_sources(structure: Structure) -> dict[Hashable, Source]:
+    """The keys are (data set, term), (data set, "mean") and (function, size)."""
+    sources: dict[Hashable, Source] = {}
+    for dataset in structure.datasets:
+        size, noise = dataset.size, dataset.noise
+        whiten = not noise.is_independent
+        for term in dataset.basis.terms:
+            if term.parameters:
+                columns = partial(term.columns, dataset.x)
+                sources[dataset, term] = Source(
+                    term.label,
+                    columns,
+                    term.parameters,
+                    size,
+                    term.runs_users_code,
+                    whiten,
+                )
+        if dataset.mean_parameters:
+            mean = partial(_mean_as_columns, dataset)
+            is_users = isinstance(dataset.likelihood.mean, Function)
+            sources[dataset, "mean"] = Source(
+                "the function for mean",
+                mean,
+                dataset.mean_parameters,
+                size,
+                is_users,
+                whiten,
+            )
+        for setting in noise.scale, noise.jitter:
+            if isinstance(setting, Function):
+                sources[setting, 1] = _of_function(setting, 1)
+    for _, index, setting in structure.prior.varying:
+        if isinstance(setting, Function):
+            sources[setting, len(index)] = _of_function(setting, len(index))
+    return sources

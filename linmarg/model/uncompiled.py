@@ -1,0 +1,138 @@
+"""Batches without compiled code: a stack of QRs in NumPy, and then the careful path.
+
+This serves the models that the compiler does not take, and the samples for which it
+cannot vouch. The careful path comes last, and raises any error in the input.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._algebra.careful import Solution
+from .._algebra.common import Array
+from .._algebra.compression import is_wide
+from .._algebra.stacked import solve_stack
+from .._input.functions import Values, sample_of, take_samples
+from .._input.messages import describe
+from .._runtime.threads import check_stop
+from .dataset import DataSet
+from .marginalization import require_consistent, solve
+from .structure import Structure
+
+#: Above this many operations a sample, the careful path is as quick as a stack.
+_LARGEST_STACKED = 2e7
+#: A stack is limited to this many doubles, and to about this many nanoseconds.
+_STACK_DOUBLES, _STACK_TIME = 2**19, 5e7
+#: About how many nanoseconds these take: a sample of a stack and each of its rows, the
+#: factoring of one correlated noise, and a sample on the careful path.
+_SAMPLE_COST, _ROW_COST, _NOISE_COST, _CAREFUL_COST = 2e3, 60, 1e5, 5e5
+
+
+class Uncompiled:
+    def __init__(self, structure: Structure) -> None:
+        self._structure = structure
+        rows, size = structure.rows, len(structure.names)
+        self._can_stack = not (
+            structure.prior.matrices
+            or is_wide(rows, size)
+            or (rows + size) * size**2 > _LARGEST_STACKED
+        )
+        noises = (dataset.noise for dataset in structure.datasets)
+        refactored = sum(n.changes_shape and not n.is_independent for n in noises)
+        #: About how many nanoseconds a sample takes.
+        self.cost = _SAMPLE_COST + (rows + size) * (_ROW_COST + size * min(size, rows))
+        self.cost += _NOISE_COST * refactored if self._can_stack else _CAREFUL_COST
+        room = _STACK_DOUBLES // ((rows + size + 1) * (size + 1))
+        #: How many samples to take at a time.
+        self.block_size = max(1, min(room, int(_STACK_TIME / self.cost)))
+
+    def _solve(self, values: Values) -> tuple[Solution, Array]:
+        check_stop()
+        data, prior = self._structure.at(values)
+        return solve(data, prior, self._structure.names, describe(values)), prior.flat
+
+    def careful(self, values: Values) -> float:
+        """ln p(y) of one sample."""
+        solution, flat = self._solve(values)
+        self._structure.require_evidence(flat)
+        return solution.log_evidence
+
+    @cached_property
+    def constant(self) -> float:
+        """ln p(y) of a model without nonlinear parameters."""
+        return self.careful({})
+
+    def _whitened(
+        self, dataset: DataSet, values: Values, count: int
+    ) -> tuple[Array, Array, Array]:
+        """The whitened and the exact rows of [M | y], and ln det C."""
+        noise = dataset.noise
+        rows = np.zeros((count, dataset.size, len(self._structure.names) + 1))
+        rows[..., dataset.columns] = dataset.design(values, count)
+        rows[..., -1] = dataset.target(values)
+        if noise.is_independent:
+            sigma = noise.bare().std()
+            exact = (sigma == 0) & (not noise.jitter)
+            std = np.hypot(
+                noise.scale_at(values) * sigma[~exact], noise.jitter_at(values)
+            )
+            white = rows[:, ~exact] / std[..., None]
+            return white, rows[:, exact], 2 * np.log(std).sum(axis=-1)
+        log_det = np.zeros(count)
+        for i in range(count):
+            check_stop()
+            factor = noise.at(sample_of(values, i))
+            rows[i] = np.nan if factor.singular else factor.whiten(rows[i])
+            log_det[i] = factor.log_det
+        return rows, rows[:, :0], log_det
+
+    def stacked(
+        self, values: Values, count: int, normals: Array | None = None
+    ) -> tuple[Array, Array | None]:
+        """ln p(y), with NaN where in doubt, and a draw for each row of ``normals``."""
+        check_stop()
+        structure = self._structure
+        with np.errstate(all="ignore"):
+            parts = (
+                self._whitened(dataset, values, count) for dataset in structure.datasets
+            )
+            noisy, exact, log_dets = zip(*parts, strict=True)
+            mean, std = structure.prior.moments(values, (count,))
+            if normals is None:
+                structure.require_evidence(np.isinf(std.max(axis=0)))
+            rows = np.concatenate(noisy, axis=1), np.concatenate(exact, axis=1)
+            found, draws = solve_stack(
+                *rows, mean, std, structure.prior.constant.blocks, normals
+            )
+        return found - 0.5 * sum(log_dets), draws
+
+    def settle(self, values: Values, out: Array) -> None:
+        """Work out each entry of ``out`` that is NaN."""
+        if self._can_stack:
+            doubts = np.flatnonzero(np.isnan(out))
+            for start in range(0, len(doubts), self.block_size):
+                rows = doubts[start : start + self.block_size]
+                out[rows] = self.stacked(take_samples(values, rows), len(rows))[0]
+        for row in np.flatnonzero(np.isnan(out)).tolist():
+            out[row] = self.careful(sample_of(values, row))
+
+    def draw_at(self, values: Values, count: int, rng: np.random.Generator) -> Array:
+        """That many draws of the coefficients at one sample, with shape (count, K)."""
+        found = require_consistent(self._solve(values)[0], describe(values))
+        normals = rng.standard_normal((found.covariance.width, count))
+        return np.asarray(found.covariance.color(normals).T + found.mean)
+
+    def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
+        """One draw of the coefficients for each sample, with shape (count, K)."""
+        draws, vouched = (
+            np.empty((count, len(self._structure.names))),
+            np.full(count, np.nan),
+        )
+        for start in range(0, count if self._can_stack else 0, self.block_size):
+            rows = slice(start, start + self.block_size)
+            normals = rng.standard_normal(draws[rows].shape)
+            block = take_samples(values, rows)
+            vouched[rows], draws[rows] = self.stacked(block, len(normals), normals)
+        for row in np.flatnonzero(np.isnan(vouched)).tolist():
+            draws[row] = self.draw_at(sample_of(values, row), 1, rng)
+        return draws

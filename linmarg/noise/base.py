@@ -1,0 +1,128 @@
+"""`Noise`, the protocol for a covariance, and how any noise is factored."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._algebra import structured
+from .._algebra.common import Array
+from .._algebra.covariance import Diagonal, Whitener
+from .._input.arrays import (
+    as_array,
+    as_number,
+)
+from .._input.functions import Values, signature_parameters
+from .._input.messages import describe
+from .._input.tables import X, length, read_x
+
+
+class Noise(ABC):
+    """The covariance C of a data set, known by how to whiten and a log-determinant.
+
+    Nonlinear parameters are read from the signature of `whiten`, and both methods get
+    them, one sample at a time. Both always see every row: linmarg integrates over the
+    missing ones itself. C must not be singular.
+
+    Examples
+    --------
+    >>> class RandomWalk(Noise):
+    ...     def whiten(self, x, values, step):
+    ...         return np.diff(values, axis=0, prepend=0) / step
+    ...
+    ...     def log_determinant(self, x, step):
+    ...         return 2 * len(x) * np.log(step)
+    >>> RandomWalk().parameters
+    ('step',)
+    """
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of its nonlinear parameters."""
+        return signature_parameters(self.whiten, 2)
+
+    @abstractmethod
+    def whiten(self, x: Any, values: Array, *args: Any, **parameters: Any) -> Array:
+        """W @ values, for ``values`` of shape (N, m) and any W with WᵀW = C⁻¹."""
+
+    @abstractmethod
+    def log_determinant(self, x: Any, *args: Any, **parameters: Any) -> float:
+        """ln det C."""
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+def factor_noise(
+    noise: Noise, x: X, kept: Array, scale: float, jitter: float, values: Values
+) -> Whitener:
+    """The factor of scale² C + jitter² I on the kept rows."""
+    arguments = {name: values[name] for name in noise.parameters}
+    if not kept.any():
+        return Diagonal(np.zeros(0))
+    if is_built_in(noise):
+        assert isinstance(noise, BuiltInNoise)
+        return noise._factor(x, kept, scale, jitter, arguments)
+    name = type(noise).__name__
+
+    def whiten(columns: Array) -> Array:
+        what = f"{name}.whiten's result{describe(arguments)}"
+        white = as_array(noise.whiten(x, columns, **arguments), what)
+        if white.shape != columns.shape:
+            raise ValueError(f"{what} has shape {white.shape}, not {columns.shape}")
+        return white
+
+    what = f"{name}.log_determinant's result{describe(arguments)}"
+    log_det = as_number(noise.log_determinant(x, **arguments), what)
+    return structured.scaled(structured.Opaque(whiten, log_det, kept), scale)
+
+
+def is_built_in(noise: Noise) -> bool:
+    """A user's subclass of a built-in form is taken at its public methods' word."""
+    return all(
+        getattr(type(noise), name) is getattr(BuiltInNoise, name)
+        for name in ("whiten", "log_determinant")
+    )
+
+
+class BuiltInNoise(Noise):
+    """A form that can also drop rows, take a jitter and be singular."""
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of its nonlinear parameters."""
+        return ()
+
+    @abstractmethod
+    def _missing(self) -> Array:
+        """Which rows have no finite variance: a scalar if it fits any length."""
+
+    @abstractmethod
+    def _factor(
+        self, x: X, kept: Array, scale: float, jitter: float, values: Values
+    ) -> Whitener: ...
+
+    def _whole(self, x: Any, values: Values) -> Whitener:
+        x = read_x(x)[0]
+        factor = self._factor(x, np.ones(length(x), bool), 1.0, 0.0, values)
+        if factor.singular:
+            raise ValueError("a singular covariance cannot be whitened")
+        return factor
+
+    def whiten(self, x: Any, values: ArrayLike, *args: Any, **parameters: Any) -> Array:
+        array = as_array(values, "values")
+        white = self._whole(x, parameters).whiten(array.reshape(len(array), -1))
+        return white.reshape(array.shape)
+
+    def log_determinant(self, x: Any, *args: Any, **parameters: Any) -> float:
+        return self._whole(x, parameters).log_det
+
+
+def unmeasured_rows(noise: Noise) -> Array:
+    """Which rows have no finite variance: a scalar if it fits any length."""
+    if isinstance(noise, BuiltInNoise) and is_built_in(noise):
+        return noise._missing()
+    return np.asarray(False)

@@ -1,0 +1,41 @@
+"""Runs a function's compiled filler by itself, to see the very numbers that it writes."""
+
+import numpy as np
+
+from linmarg._compiler.filler import filler_for
+from linmarg._compiler.graph import Source
+from linmarg._compiler.records import Fill
+from linmarg._compiler.tracing import trace
+from linmarg._runtime.processor import WIDTH
+
+
+def compiled_columns(function, size, **parameters):
+    """An array of shape (columns, samples, rows). NaN in the first marks a doubt."""
+    found = trace(lambda values: function(**values), list(parameters), size)
+    assert not isinstance(found, str), found
+    filler = filler_for(found)
+    tables = [np.frombuffer(t.content.packed) for t in found.leaves(Source.TABLE)]
+    arrays = [
+        np.column_stack(
+            [np.ones(size), *(r.numbers() for r in found.leaves(Source.ROWS))]
+        ),
+        np.array([n.numbers() for n in found.leaves(Source.NUMBER)]),
+        np.array(
+            [list(parameters).index(p.content) for p in found.leaves(Source.PARAMETER)]
+        ),
+        np.array([table.ctypes.data for table in tables]),
+        np.arange(len(found.outputs)) * size,
+    ]
+    record = np.array(Fill(0, *(array.ctypes.data for array in arrays), 0))
+    values = np.array(
+        np.broadcast_arrays(*map(np.atleast_1d, parameters.values())), float
+    )
+    count, tiles = values.shape[1], []
+    values = np.pad(values, ((0, 0), (0, -count % WIDTH)), "edge")
+    for first in range(0, count, WIDTH):
+        tiles.append(np.empty((len(found.outputs), size, WIDTH)))
+        slots = np.ascontiguousarray(values[:, first : first + WIDTH])
+        filler.kernel(
+            record, 0, size, slots, np.empty(filler.scratch * WIDTH), tiles[-1]
+        )
+    return np.concatenate(tiles, axis=2)[..., :count].transpose(0, 2, 1)
