@@ -156,7 +156,9 @@ def compare(function, size, has_jax):
     few = np.ascontiguousarray(many[:, : shape[1] // 8])
 
     def ours(values):
-        return model.log_marginal_likelihood(**dict(zip(model.parameters, values, strict=True)))
+        return model.log_marginal_likelihood(
+            **dict(zip(model.parameters, values, strict=True))
+        )
 
     start = time.perf_counter()
     expected = ours(few)
@@ -173,9 +175,14 @@ def compare(function, size, has_jax):
 def against_built_in(size):
     data = lm.Likelihood(*make_data(size))
     basis = lm.Sinusoid(frequency="f") + lm.Constant()
-    models = model_of(wave, data), lm.LinearGaussianModel(basis, lm.GaussianPrior(std=STD), data)
+    models = (
+        model_of(wave, data),
+        lm.LinearGaussianModel(basis, lm.GaussianPrior(std=STD), data),
+    )
     f = np.random.default_rng(0).uniform(0.01, 5, 2**23 // size)
-    users, built_in = race(*(lambda m=m: m.log_marginal_likelihood(f=f) for m in models))
+    users, built_in = race(
+        *(lambda m=m: m.log_marginal_likelihood(f=f) for m in models)
+    )
     return users / built_in
 
 
@@ -188,17 +195,29 @@ def main():
     header("model", "ns a point", "against NumPy", "against JAX", "first call, s")
     found = []
     for function in MODELS:
-        costs, gains, first = zip(*(compare(function, n, has_jax) for n in (32, 256)), strict=True)
+        costs, gains, first = zip(
+            *(compare(function, n, has_jax) for n in (32, 256)), strict=True
+        )
         found.append(gains)
         row(
             function.__name__.replace("_", " "),
             ", ".join(f"{cost:.2f}" for cost in costs),
-            *(", ".join(f"{gain:.1f}×" for gain in peer) for peer in np.transpose(gains)),
+            *(
+                ", ".join(f"{gain:.1f}×" for gain in peer)
+                for peer in np.transpose(gains)
+            ),
             f"{first[0]:.2f}",
         )
     means = np.exp(np.log(found).mean(axis=0)).T
-    row("geometric mean", "", *(", ".join(f"{m:.1f}×" for m in peer) for peer in means), "")
-    print(f"\nA user's cos and sin take {' and '.join(ratios)} of the time of Sinusoid.")
+    row(
+        "geometric mean",
+        "",
+        *(", ".join(f"{m:.1f}×" for m in peer) for peer in means),
+        "",
+    )
+    print(
+        f"\nA user's cos and sin take {' and '.join(ratios)} of the time of Sinusoid."
+    )
 
 
 if __name__ == "__main__":

@@ -34,6 +34,13 @@ FITS = [
         10,
     ),
     (
+        "EXP_SHORT",
+        "(exp(r) - 1 - r) / r² in powers of r, for |r| ≤ ln(2) / 32.",
+        lambda r: (mp.expm1(r + NEAR_ZERO) - (r + NEAR_ZERO)) / (r + NEAR_ZERO) ** 2,
+        (-HALF_LOG_2 / 16, HALF_LOG_2 / 16),
+        5,
+    ),
+    (
         "ATANH",
         "2 (atanh(s) - s) / s³ in powers of s², for |s| ≤ 3 - √8.",
         of_square(lambda s: 2 * (mp.atanh(s) - s) / s**3),
@@ -76,13 +83,6 @@ FITS = [
         11,
     ),
     (
-        "ERF",
-        "erf(x) / x in powers of x², for |x| ≤ 1.",
-        of_square(lambda x: mp.erf(x) / x),
-        (0, 1),
-        12,
-    ),
-    (
         "ERFC",
         "(x + 3) exp(x²) erfc(x) in powers of t = (x - 3) / (x + 3), for 0 ≤ x ≤ 28.",
         scaled_erfc,
@@ -105,12 +105,29 @@ FITS = [
     ),
 ]
 
-print(
-    '"""Polynomial coefficients, lowest power first, from tools/fit_polynomials.py."""'
-)
-for name, meaning, function, interval, count in FITS:
+
+def fit_log_erfc(count=25, end=6):
+    """Least squares, weighted by how much an error changes erf in proportion."""
+    nodes = [end * mp.sinpi((k + mp.mpf(0.5)) / 400) ** 2 for k in range(200)]
+    weights = [x * mp.erfc(x) / mp.erf(x) for x in nodes]
+    pairs = list(zip(nodes, weights, strict=True))
+    matrix = mp.matrix([[w * x**k for k in range(count)] for x, w in pairs])
+    target = mp.matrix([w * mp.log(mp.erfc(x)) / x for x, w in pairs])
+    return mp.qr_solve(matrix, target)[0]
+
+
+def write(name, meaning, coefficients):
     print(f"\n#: {meaning}\n{name} = (")
-    fitted = mp.chebyfit(function, interval, count)
-    for coefficient in reversed(fitted):
+    for coefficient in coefficients:
         print(f"    {float(coefficient)!r},")
     print(")")
+
+
+print(
+    '"""Polynomials, lowest power first. tools/fit_polynomials.py writes this file."""'
+)
+for name, meaning, function, interval, count in FITS:
+    write(name, meaning, reversed(mp.chebyfit(function, interval, count)))
+write(
+    "LOG_ERFC", "ln(erfc x) / x for 0 ≤ x ≤ 6, as well as erf needs it.", fit_log_erfc()
+)

@@ -5,17 +5,12 @@ import math
 from .._runtime.lanes import Mask, Real, copysign, floor, fused, trunc, where
 
 
-class Truth(Real):
-    """A boolean as the number 0 or 1, which remembers the mask that it came from."""
-
-    def __init__(self, mask: Mask) -> None:
-        number = where(mask, 1.0, 0.0)
-        super().__init__(number.names, number.is_vector, number.depth)
-        self.mask = mask
+def as_number(value: Real | Mask) -> Real:
+    return where(value, 1.0, 0.0) if isinstance(value, Mask) else value
 
 
-def is_true(x: Real) -> Mask:
-    return x.mask if isinstance(x, Truth) else ~x.equals(0)
+def is_true(value: Real | Mask) -> Mask:
+    return value if isinstance(value, Mask) else ~value.equals(0)
 
 
 def is_finite(x: Real) -> Mask:
@@ -23,11 +18,11 @@ def is_finite(x: Real) -> Mask:
 
 
 def sign(x: Real) -> Real:
-    return where(x.is_nan(), x, Truth(x > 0) - Truth(x < 0))
+    return where(x.is_nan(), x, as_number(x > 0) - as_number(x < 0))
 
 
 def heaviside(x: Real, at_zero: Real) -> Real:
-    return where(x.equals(0), at_zero, where(x.is_nan(), x, Truth(x > 0)))
+    return where(x.equals(0), at_zero, where(x.is_nan(), x, as_number(x > 0)))
 
 
 def has_exact_quotient(a: Real, b: Real) -> Mask:
@@ -56,5 +51,5 @@ def remainder(a: Real, b: Real) -> Real:
 def floor_divide(a: Real, b: Real) -> Real:
     """The whole number that goes with `remainder`. It is not always floor(a / b)."""
     left = fmod(a, b)
-    nearly_whole = (a - left) / b - Truth(_crosses_zero(left, b))
+    nearly_whole = (a - left) / b - as_number(_crosses_zero(left, b))
     return copysign(floor(nearly_whole + 0.5), a / b)

@@ -12,14 +12,17 @@ import numpy as np
 from .._runtime.lanes import (
     EXPONENT_BIAS,
     FRACTION_BITS,
+    PICK_LENGTH,
     ROUNDER,
     Real,
     RealLike,
     at_least,
     at_most,
+    can_pick,
     copysign,
     fused,
     multiply_add,
+    pick,
     polynomial,
     rint,
     sqrt,
@@ -44,40 +47,61 @@ def _bits(value: float) -> int:
     return int(np.float64(value).view(np.int64))
 
 
-def _reduced(x: Real) -> tuple[Real, Real]:
-    """A whole n and a small r, with x = n ln 2 + r."""
-    x = at_least(at_most(x, _EXP_LIMIT), -_EXP_LIMIT)
-    whole = multiply_add(x, 1 / LOG_2, ROUNDER) - ROUNDER
-    return whole, multiply_add(whole, -_LOG_2_REST, fused(whole, -LOG_2, x))
+def _clamped(x: Real) -> Real:
+    return at_least(at_most(x, _EXP_LIMIT), -_EXP_LIMIT)
 
 
-def _scaled_exp(whole: Real, small: Real) -> Real:
-    """2^whole exp(small)."""
-    return times_power_of_two(polynomial(small, (1, 1, *polynomials.EXP)), whole)
+def _reduced(x: Real, steps: int) -> tuple[Real, Real, Real]:
+    """n, a multiple of 1/steps, and a small r with x = n ln 2 + r.
+
+    The third result has n times the steps in its last bits.
+    """
+    rounded = multiply_add(x, 1 / LOG_2, ROUNDER / steps)
+    doublings = rounded - ROUNDER / steps
+    small = multiply_add(doublings, -_LOG_2_REST, fused(doublings, -LOG_2, x))
+    return doublings, small, rounded
+
+
+def _exp(x: Real, lost: Real | None = None, *, halved: bool = False) -> Real:
+    """exp(x + lost). Where a table is cheap to read, it shortens the polynomial."""
+    steps = PICK_LENGTH if can_pick(x) else 1
+    doublings, small, rounded = _reduced(_clamped(x), steps)
+    if lost is not None:
+        small += where(abs(x) < _EXP_LIMIT, lost, 0.0)
+    if steps == 1:
+        size = polynomial(small, (1, 1, *polynomials.EXP))
+    else:
+        coarse = pick([2 ** (k / steps) for k in range(steps)], rounded.bits())
+        slope = polynomial(small, (1, *polynomials.EXP_SHORT))
+        size = multiply_add(coarse * small, slope, coarse)
+    return times_power_of_two(size, doublings - 1 if halved else doublings)
 
 
 def exp(x: Real) -> Real:
-    return _scaled_exp(*_reduced(x))
+    return _exp(x)
 
 
-def _exp_of_product(a: Real, high: Real, low: RealLike) -> Real:
+def exp_of_product(a: Real, high: Real, low: RealLike) -> Real:
     """exp(a (high + low)), without rounding the product first."""
     product = a * high
-    lost = multiply_add(a, low, fused(a, high, -product))
-    whole, small = _reduced(product)
-    return _scaled_exp(whole, small + where(abs(product) < _EXP_LIMIT, lost, 0.0))
+    return _exp(product, multiply_add(a, low, fused(a, high, -product)))
 
 
 def exp2(x: Real) -> Real:
-    return _exp_of_product(x, Real.of(LOG_2), _LOG_2_REST)
+    return exp_of_product(x, Real.of(LOG_2), _LOG_2_REST)
+
+
+def _moderate_expm1(x: Real) -> Real:
+    """exp(x) - 1 for |x| up to `_SATURATED`, but for the sign of a zero."""
+    doublings, small, _ = _reduced(x, 1)
+    excess = multiply_add(small * small, polynomial(small, polynomials.EXP), small)
+    scale = times_power_of_two(Real.of(1.0), doublings)
+    return multiply_add(scale, excess, scale - 1)
 
 
 def expm1(x: Real) -> Real:
-    whole, small = _reduced(x)
-    excess = multiply_add(small * small, polynomial(small, polynomials.EXP), small)
-    scale = times_power_of_two(Real.of(1.0), whole)
-    moderate = copysign(multiply_add(scale, excess, scale - 1), x)
-    return where(x > _SATURATED, times_power_of_two(1 + excess, whole), moderate)
+    moderate = copysign(_moderate_expm1(at_least(x, -_SATURATED)), x)
+    return where(x > _SATURATED, exp(x), moderate)
 
 
 def exponent_and_fraction(x: Real, least: float = 1.0) -> tuple[Real, Real]:
@@ -153,7 +177,7 @@ def log1p(x: Real) -> Real:
 
 def power(base: Real, exponent: Real) -> Real:
     high, low = _log_in_two_parts(abs(base))
-    size = _exp_of_product(exponent, high, low)
+    size = exp_of_product(exponent, high, low)
     size = where(exponent.equals(0) | high.equals(0), 1.0, size)
     is_whole = rint(exponent).equals(exponent)
     is_odd = is_whole & ~rint(0.5 * exponent).equals(0.5 * exponent)
@@ -177,24 +201,19 @@ def hypot(a: Real, b: Real) -> Real:
     return where(a.equals(math.inf) | b.equals(math.inf), math.inf, found)
 
 
-def _half_exp(x: Real) -> Real:
-    whole, small = _reduced(x)
-    return _scaled_exp(whole - 1, small)
-
-
 def sinh(x: Real) -> Real:
-    excess = expm1(abs(x))
+    excess = _moderate_expm1(abs(x))
     moderate = 0.5 * (excess + excess / (excess + 1))
-    return copysign(where(abs(x) > _SATURATED, _half_exp(abs(x)), moderate), x)
+    return copysign(where(abs(x) > _SATURATED, _exp(abs(x), halved=True), moderate), x)
 
 
 def cosh(x: Real) -> Real:
-    half = _half_exp(abs(x))
+    half = _exp(abs(x), halved=True)
     return half + 0.25 / half
 
 
 def tanh(x: Real) -> Real:
-    excess = expm1(at_most(2 * abs(x), _SATURATED))
+    excess = _moderate_expm1(at_most(abs(x + x), _SATURATED))
     return copysign(excess / (excess + 2), x)
 
 
@@ -221,18 +240,14 @@ def expit(x: Real) -> Real:
     return 1 / (1 + exp(-x))
 
 
-def _erfc_of_size(x: Real) -> Real:
+def erfc(x: Real) -> Real:
     size = at_most(abs(x), 28.0)  # The end of the polynomial's range, where it is zero.
     inverse = 1 / (size + 3)
     scaled = polynomial((size - 3) * inverse, polynomials.ERFC) * inverse
-    return scaled * _exp_of_product(-size, size, 0.0)
-
-
-def erfc(x: Real) -> Real:
-    tail = _erfc_of_size(x)
+    tail = scaled * exp_of_product(-size, size, 0.0)
     return where(x < 0, 2 - tail, tail)
 
 
 def erf(x: Real) -> Real:
-    central = x * polynomial(x * x, polynomials.ERF)
-    return where(abs(x) < 1, central, copysign(1 - _erfc_of_size(x), x))
+    size = at_most(abs(x), 6.0)  # The end of the polynomial's range, where it is one.
+    return copysign(_moderate_expm1(size * polynomial(size, polynomials.LOG_ERFC)), x)

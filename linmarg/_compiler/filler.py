@@ -11,7 +11,7 @@ from .._runtime.kernel import Kernel
 from .._runtime.lanes import Integer, Mask, Real, where
 from .._runtime.processor import REGISTER_LANES, REGISTERS, WIDTH
 from .._runtime.statements import Memory, integers_at, loop, read_record, reals_at, when
-from .arithmetic import Truth, is_true
+from .arithmetic import as_number, is_true
 from .graph import Call, Leaf, Source, Trace
 from .piecewise import Piecewise, TableInKernel
 from .primitives import PRIMITIVES, Primitive
@@ -22,6 +22,9 @@ from .records import Fill
 _INSTRUCTION_BUDGET = 900
 #: How many compiled fillers a process remembers.
 _REMEMBERED = 256
+#: A phase that came from exp or a power may differ from NumPy's in its last digit. Beyond
+#: this size that would show, so the sample is left to NumPy.
+_LARGEST_INEXACT_PHASE = 2.0**24
 _NAN = float("nan")
 
 
@@ -90,7 +93,9 @@ class _Writer:
         self._scratch = scratch.after(fill.scratch)
         places = integers_at(fill.outputs)
         self._outputs = [columns.after(places[i]) for i in range(len(trace.outputs))]
-        self._values: dict[int, Real] = {}
+        self._values: dict[int, Real | Mask] = {}
+        #: The steps that may differ from NumPy in their last digit.
+        self._inexact: set[int] = set()
         self._tables: dict[int, TableInKernel] = {}
         for number, position in enumerate(self._positions(Source.PARAMETER)):
             self._values[position] = slots[integers_at(fill.parameters)[number]]
@@ -108,6 +113,35 @@ class _Writer:
             i for i, step in steps if isinstance(step, Leaf) and step.source is source
         ]
 
+    def _operand(self, position: int, *, as_condition: bool) -> object:
+        if position in self._tables:
+            return self._tables[position]
+        value = self._values[position]
+        return is_true(value) if as_condition else as_number(value)
+
+    def _call(self, position: int, call: Call) -> list[Mask]:
+        """Write one step, and return what must hold for it to be right."""
+        primitive = _primitive(call)
+        operands = [
+            self._operand(operand, as_condition=i < primitive.conditions)
+            for i, operand in enumerate(call.operands)
+        ]
+        result = primitive.code(*operands)
+        self._values[position] = (
+            result[call.output or 0] if isinstance(result, tuple) else result
+        )
+        demands = [] if primitive.domain is None else [primitive.domain(*operands)]
+        inherits_error = not self._inexact.isdisjoint(call.operands)
+        if inherits_error or not primitive.is_exact:
+            self._inexact.add(position)
+        if inherits_error and primitive.is_periodic:
+            phase, *period = (abs(as_number(self._values[i])) for i in call.operands)
+            limit = (
+                _LARGEST_INEXACT_PHASE * period[0] if period else _LARGEST_INEXACT_PHASE
+            )
+            demands.append(~(phase > limit))
+        return demands
+
     def _compute(self, *, by_row: bool) -> list[Mask]:
         """Write the steps of one kind, and return what must hold for them."""
         demands = []
@@ -115,19 +149,7 @@ class _Writer:
             if self._by_row[position] != by_row:
                 continue
             if isinstance(step, Call):
-                primitive = _primitive(step)
-                operands = [
-                    self._tables[i] if i in self._tables else self._values[i]
-                    for i in step.operands
-                ]
-                result = primitive.code(*operands)
-                if isinstance(result, tuple):
-                    result = result[step.output or 0]
-                self._values[position] = (
-                    Truth(result) if isinstance(result, Mask) else result
-                )
-                if primitive.domain is not None:
-                    demands.append(primitive.domain(*operands))
+                demands += self._call(position, step)
             if position in self._trace.conditions:
                 demands.append(is_true(self._values[position]))
         return demands
@@ -138,7 +160,7 @@ class _Writer:
         with when(start.equals(0)):
             scratch[len(kept)] = _unless_failed(self._compute(by_row=False), Real.of(0))
             for place, position in enumerate(kept):
-                scratch[place] = values[position]
+                scratch[place] = as_number(values[position])
         for place, position in enumerate(kept):
             values[position] = scratch[place]
 
@@ -150,7 +172,9 @@ class _Writer:
             for number, position in enumerate(row_leaves):
                 values[position] = data[number + 1]
             demands = self._compute(by_row=True)
-            weighted = [values[output] * data[0] for output in self._trace.outputs]
+            weighted = [
+                as_number(values[output]) * data[0] for output in self._trace.outputs
+            ]
             weighted[0] = _unless_failed(demands, weighted[0])
             for column, value in zip(self._outputs, weighted, strict=True):
                 column[row] = value

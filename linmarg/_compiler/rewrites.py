@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._algebra.common import Array, Numbers
+from .._runtime.dispatch import traceable
 from .piecewise import Piecewise, evaluate_piecewise
 
 #: Powers up to this one are repeated products, which lose half an ulp for each factor.
@@ -20,8 +21,23 @@ def _product_of(base: Numbers, count: int) -> Numbers:
     return even * base if count % 2 else even
 
 
+@traceable
+def exp_of_product(a: Numbers, high: Numbers, low: Numbers) -> Numbers:
+    return np.exp(a * (np.longdouble(1) * high + low)).astype(float)
+
+
+def _is_positive_constant(value: object) -> bool:
+    if type(value) is not np.ndarray and not isinstance(value, int | float):
+        return False
+    return bool(np.all(np.isfinite(value) & (value > 0)))
+
+
 def power(base: Numbers, exponent: Numbers) -> Numbers:
     """Small whole and half-whole exponents need no logarithm."""
+    if _is_positive_constant(base):  # Its logarithm can be taken here, once.
+        logarithm = np.log(np.asarray(base, np.longdouble))
+        high = logarithm.astype(float)
+        return exp_of_product(exponent, high, (logarithm - high).astype(float))
     is_constant = isinstance(exponent, int | float | np.number)
     if not is_constant or not 0 < abs(exponent) <= _LARGEST_PRODUCT or 2 * exponent % 1:
         return np.float_power(base, exponent)

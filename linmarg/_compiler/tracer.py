@@ -71,9 +71,8 @@ class Recorder:
         if not plain and type(value) is not np.ndarray:
             self.decline(f"it combines a parameter with a {type(value).__name__}")
         array = np.asarray(value)
-        if array.dtype == object and array.ndim == 0:
-            if isinstance(array[()], Tracer):  # It has been through np.asarray.
-                return self.lift(array[()])
+        if array.dtype == object and isinstance(array[()], Tracer):
+            return self.lift(array[()])  # It has been through np.asarray.
         if not np.can_cast(array.dtype, float):
             self.decline(f"it combines a parameter with {array.dtype} values")
         if array.shape not in ((), (1,), (self.size,)):
@@ -88,9 +87,9 @@ class Recorder:
         self, operation: Operation, arguments: Iterable[object], **options: object
     ) -> object:
         """Record one of NumPy's functions, or of linmarg's traceable ones."""
-        if operation in ON_BOOLEANS:
-            if _result_type(operation, map(self.lift, arguments)) == _BOOLEAN:
-                operation = ON_BOOLEANS[operation]
+        logical = ON_BOOLEANS.get(operation)
+        if logical and _result_type(operation, map(self.lift, arguments)) == _BOOLEAN:
+            operation = logical
         entry = PRIMITIVES.get(operation)
         if entry is None or (options and isinstance(entry, Primitive)):
             self.decline(f"it calls {operation.__name__} on a parameter")

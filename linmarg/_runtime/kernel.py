@@ -30,6 +30,8 @@ if hasattr(os, "register_at_fork"):
 
 def address_of(array: NDArray[np.generic]) -> int:
     assert array.flags.c_contiguous
+    if array.flags.writeable and array.size:  # This way is three times as quick.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     return array.ctypes.data
 
 

@@ -296,8 +296,11 @@ def _two_to_the(whole: Real) -> Real:
 
 
 def times_power_of_two(x: Real, whole: Real) -> Real:
-    """x 2^whole for |whole| up to 2000, with overflow and gradual underflow."""
-    if HAS_AVX512 and whole.is_vector:  # It has one instruction for this.
+    """x 2^whole for |whole| up to 2000, with overflow and gradual underflow.
+
+    Where `can_pick`, a fraction is allowed, and is rounded down.
+    """
+    if can_pick(whole):  # AVX-512 has one instruction for this.
         name, kind = "@llvm.x86.avx512.mask.scalef.pd.512", Real.llvm_type(True)
         current().declarations.add(
             f"declare {kind} {name}({kind}, {kind}, {kind}, i8, i32)"
@@ -307,3 +310,23 @@ def times_power_of_two(x: Real, whole: Real) -> Real:
         return instruction(Real, call, x, whole)
     half = rint(0.5 * whole)
     return x * _two_to_the(half) * _two_to_the(whole - half)
+
+
+#: `pick` takes a table of this length, which fills two AVX-512 registers.
+PICK_LENGTH = 16
+
+
+def can_pick(index: Value) -> bool:
+    return HAS_AVX512 and index.is_vector
+
+
+def pick(table: Sequence[float], index: Integer) -> Real:
+    """The entry that the last bits of the index name, in one instruction."""
+    name, kind = "@llvm.x86.avx512.vpermi2var.pd.512", Real.llvm_type(True)
+    current().declarations.add(
+        f"declare {kind} {name}({kind}, {index.llvm_type(True)}, {kind})"
+    )
+    entries = [f"double {Real.of(entry).names[0]}" for entry in table]
+    low, high = ", ".join(entries[:REGISTER_LANES]), ", ".join(entries[REGISTER_LANES:])
+    call = f"call {kind} {name}({kind} <{low}>, {{t0}} {{0}}, {kind} <{high}>)"
+    return instruction(Real, call, index)

@@ -39,16 +39,11 @@ class _Orbit(BuiltIn):
         mean = double_double.angle_of(double_double.times(times, rate), less)
         return e, *sine_and_versine(mean, e)
 
-    def _velocity(
-        self, x: X, values: Values, *angles: tuple[Numbers, Numbers]
-    ) -> list[Array]:
-        """cos(ω + f) + e cos ω, for each ω that is given by its cosine and sine."""
+    def _velocity(self, x: X, values: Values) -> tuple[Numbers, Numbers, Numbers]:
+        """cos f + e and sin f, each times the radius, and the radius."""
         e, sine, versine = self._solve(x, values)
-        latus, radius = (1 - e) * (1 + e), (1 - e) + e * versine
-        return [
-            (cos * latus * (1 - versine) - sin * np.sqrt(latus) * sine) / radius
-            for cos, sin in angles
-        ]
+        latus = (1 - e) * (1 + e)
+        return latus * (1 - versine), np.sqrt(latus) * sine, (1 - e) + e * versine
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -73,7 +68,8 @@ class Keplerian(_Orbit):
 
     def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
         omega = self._value("omega", parameters)
-        return self._velocity(x, parameters, (np.cos(omega), np.sin(omega)))
+        cos, sin, radius = self._velocity(x, parameters)
+        return [(np.cos(omega) * cos - np.sin(omega) * sin) / radius]
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -94,7 +90,9 @@ class LinearKeplerian(_Orbit):
         self._name_columns(("K_cos", "K_sin"))
 
     def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
-        return self._velocity(x, parameters, (1.0, 0.0), (0.0, 1.0))
+        cos, sin, radius = self._velocity(x, parameters)
+        inverse = 1 / radius
+        return [cos * inverse, -sin * inverse]
 
 
 class _AlongScan(BuiltIn):

@@ -11,13 +11,16 @@ from scipy import linalg, stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import linmarg as lm
+from linmarg._compiler import program
 from tests.reference import (
     KERNELS,
     WAVE,
+    as_batch,
     assert_paths,
     by_kernel,
     covariance,
     textbook,
+    traced_route,
     wave,
     wave_design,
     wave_model,
@@ -324,3 +327,39 @@ def test_a_million_points_need_no_dense_matrix():
     for name in "cov", "precision":
         with pytest.raises(MemoryError, match=r"8,000\.0 GB.*\.solve"):
             getattr(evidence, name)
+
+
+def assert_draws_follow_the_posterior(model, values, kernel):
+    route, count = traced_route(model, **values), 4000
+    batch = as_batch({name: np.full(count, value) for name, value in values.items()})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(program, "reduce_by_normal_equations", KERNELS[kernel])
+        patch.setattr(route.uncompiled, "draw", None)  # The kernel must vouch for all.
+        draws = route.draw(batch, count, np.random.default_rng(0))
+    posterior = model.marginalize(**values).posterior
+    free, std = posterior.std > 0, posterior.std[posterior.std > 0]
+    assert (draws[~free] == posterior.mean[~free, None]).all()
+    scores = (draws - posterior.mean[:, None])[free] / std[:, None]
+    correlation = posterior.cov[np.ix_(free, free)] / np.outer(std, std)
+    assert_allclose(scores.mean(axis=1), 0, atol=5 / count**0.5)
+    assert_allclose(scores @ scores.T / count, correlation, atol=7.5 / count**0.5)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@given(st.integers(0, 2**32), st.sampled_from([1, 2, 3, 12]))
+def test_compiled_draws_follow_the_posterior(kernel, seed, count):
+    model, values, _ = random_model(np.random.default_rng(seed), count)
+    if values:
+        assert_draws_follow_the_posterior(model, values, kernel)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("many", ["columns", "data sets"])
+def test_compiled_draws_of_many_coefficients(many, kernel):
+    basis, data = lm.Sinusoid("P"), lm.Likelihood(*wave(8), basis=lm.Fourier(30, 50))
+    if many == "data sets":
+        data = [
+            lm.Likelihood(*wave(5, j), basis=lm.Constant(f"z{j}")) for j in range(70)
+        ]
+    model = lm.LinearGaussianModel(basis, lm.GaussianPrior(0.3, std=2), data)
+    assert_draws_follow_the_posterior(model, {"P": 6.0}, kernel)

@@ -1,0 +1,184 @@
+"""Each primitive over its whole range: against mpmath in ulp, and NumPy at the edges."""
+
+import itertools
+
+import mpmath as mp
+import numpy as np
+import pytest
+from scipy import special
+
+from linmarg._compiler.primitives import PRIMITIVES
+from tests.compiler.columns import compiled_columns
+from tests.reference import ROOT, run_python
+
+rng = np.random.default_rng(0)
+EDGES = np.array(
+    [0, 5e-324, 1e-310, 0.5, 1, 1.5, 2, 3, 709.9, 746, 1e308, np.inf, np.nan]
+)
+EDGES = np.concatenate([EDGES, -EDGES])
+
+
+def whole_range(count=600):
+    """Every size of double, and more of them where the functions are interesting."""
+    sizes = [
+        2.0 ** rng.uniform(-1074, 1024, count),
+        2.0 ** rng.uniform(-8, 42, count),
+        rng.uniform(0, 750, count),
+        rng.uniform(0, 30, count),
+        rng.uniform(0, 2, count),
+        1 + rng.choice([-1, 1], count) * 2.0 ** rng.uniform(-53, -1, count),
+        np.pi / 2 * rng.integers(1, 10**6, count),
+    ]
+    return np.concatenate(sizes) * rng.choice([-1, 1], 7 * count)
+
+
+def compiled(function, *arguments):
+    """The results, and which of them the code vouches for."""
+    named = {f"v{i}": argument for i, argument in enumerate(arguments)}
+    marker, found = compiled_columns(
+        lambda **v: [1.0, function(*v.values())], 1, **named
+    )
+    return found[:, 0], ~np.isnan(marker[:, 0])
+
+
+def capped(function):
+    return lambda x: function(max(-2000, min(2000, x)))
+
+
+#: The reference, and the largest error in ulp that docs/accuracy.md states.
+ULP = {
+    np.exp: (capped(mp.exp), 2),
+    np.exp2: (capped(lambda x: mp.power(2, x)), 2),
+    np.expm1: (capped(mp.expm1), 3),
+    np.log: (mp.log, 2),
+    np.log2: (lambda x: mp.log(x, 2), 3),
+    np.log10: (mp.log10, 1),
+    np.log1p: (mp.log1p, 2),
+    np.cbrt: (lambda x: mp.sign(x) * mp.cbrt(abs(x)), 2),
+    np.hypot: (mp.hypot, 2),
+    np.sin: (mp.sin, 3),
+    np.cos: (mp.cos, 3),
+    np.tan: (mp.tan, 5),
+    np.arcsin: (mp.asin, 4),
+    np.arccos: (mp.acos, 4),
+    np.arctan: (mp.atan, 3),
+    np.arctan2: (mp.atan2, 3),
+    np.sinh: (capped(mp.sinh), 3),
+    np.cosh: (capped(mp.cosh), 3),
+    np.tanh: (capped(mp.tanh), 4),
+    np.arcsinh: (mp.asinh, 3),
+    np.arccosh: (mp.acosh, 3),
+    np.arctanh: (mp.atanh, 3),
+    special.erf: (capped(mp.erf), 4),
+    special.erfc: (capped(mp.erfc), 6),
+    special.expit: (capped(lambda x: 1 / (1 + mp.exp(-x)) if x > -709.78 else None), 4),
+}
+
+
+def errors_in_ulp(found, reference, *arguments):
+    errors = []
+    with mp.workdps(40):
+        for value, *point in zip(
+            found.tolist(), *(a.tolist() for a in arguments), strict=True
+        ):
+            exact = reference(*map(mp.mpf, point))
+            if isinstance(exact, mp.mpc):
+                assert np.isnan(value), point
+            elif exact is not None and np.isinf(float(exact)):
+                assert value == float(exact), point
+            elif exact is not None:
+                errors.append(float(abs(value - exact) / np.spacing(abs(float(exact)))))
+    return np.array(errors)
+
+
+@pytest.mark.parametrize("function", ULP, ids=lambda function: function.__name__)
+def test_error_in_ulp(function):
+    reference, allowed = ULP[function]
+    arguments = [rng.permutation(whole_range()) for _ in range(function.nin)]
+    found, vouched = compiled(function, *arguments)
+    assert vouched[np.abs(arguments[0]) < 2.0**40].all()
+    kept = (argument[vouched] for argument in arguments)
+    assert errors_in_ulp(found[vouched], reference, *kept).max() <= allowed
+
+
+@pytest.mark.parametrize("fixed_base", [False, True])
+def test_error_of_powers(fixed_base):
+    base = np.abs(whole_range())
+    base = base[base != 1]
+    exponent = np.clip(rng.uniform(-750, 750, len(base)) / np.log(base), -100, 100)
+    if fixed_base:
+        found = compiled_columns(lambda s: [base ** (exponent * s)], len(base), s=1.0)[
+            0, 0
+        ]
+    else:
+        found = compiled(np.power, base, exponent)[0]
+    assert errors_in_ulp(found, mp.power, base, exponent).max() <= 3
+
+
+@pytest.mark.parametrize(
+    "exponent", [-8, -7.5, -3, -1.5, -1, -0.5, 0, 1, 1.5, 2, 3, 8, 0.3]
+)
+def test_constant_exponents(exponent):
+    base = np.concatenate([EDGES, rng.normal(0, 10, 200)])
+    with np.errstate(all="ignore"):
+        expected = np.power(base, np.full(len(base), float(exponent)))
+    found = compiled(lambda x: x**exponent, base)[0]
+    np.testing.assert_allclose(found, expected, 8 * 2.0**-52, 1e-307)
+
+
+UFUNCS = [f for f in PRIMITIVES if isinstance(f, np.ufunc) and f.nout == 1]
+#: NumPy itself gives either zero, by machine.
+EITHER_ZERO = np.minimum, np.maximum, np.fmin, np.fmax
+
+
+@pytest.mark.parametrize("function", UFUNCS, ids=lambda function: function.__name__)
+def test_zeros_infinities_and_nan_are_numpys(function):
+    arguments = np.array(list(itertools.product(EDGES, repeat=function.nin))).T
+    found, vouched = compiled(function, *arguments)
+    with np.errstate(all="ignore"):
+        expected = function(*arguments).astype(float)[vouched]
+    assert vouched.mean() > 0.6
+    np.testing.assert_allclose(found[vouched], expected, 1e-14, 1e-322)
+    zeros = expected == 0
+    if function not in EITHER_ZERO:
+        assert (np.signbit(found[vouched]) == np.signbit(expected))[zeros].all()
+
+
+@pytest.mark.parametrize("function", [np.fmod, np.remainder, np.floor_divide])
+def test_remainders_have_numpys_bits(function):
+    b = rng.choice([-1, 1], 6000) * 10 ** rng.uniform(-3, 3, 6000)
+    a = b * rng.integers(-(10**9), 10**9, 6000)  # On the edges, where rounding decides.
+    a[::2] = rng.normal(0, 1e4, 3000)
+    found, vouched = compiled(function, a, b)
+    assert vouched.all()
+    assert (found == function(a, b)).all()
+
+
+def test_logs_of_round_numbers_are_whole():
+    assert (compiled(np.log10, 10.0 ** np.arange(23))[0] == np.arange(23)).all()
+    assert (
+        compiled(np.log2, 2.0 ** np.arange(-1074, 1024))[0] == np.arange(-1074, 1024)
+    ).all()
+    assert (
+        compiled(np.exp2, np.arange(-50.0, 50))[0] == 2.0 ** np.arange(-50, 50)
+    ).all()
+
+
+@pytest.mark.parametrize("ends", [{}, {"left": -3.0, "right": np.nan}])
+@pytest.mark.parametrize(
+    "knots", [np.linspace(-2, 5, 30), np.geomspace(1e-9, 5, 300), [0, 1]]
+)
+def test_interp(knots, ends):
+    values = rng.normal(size=len(knots))
+    x = np.concatenate([EDGES, knots, np.nextafter(knots, -9), rng.uniform(-3, 6, 500)])
+    found = compiled(lambda x: np.interp(x, knots, values, **ends), x)[0]
+    np.testing.assert_allclose(found, np.interp(x, knots, values, **ends), 0, 2e-15)
+
+
+def test_without_avx512():
+    """exp takes another route on other processors."""
+    code = "import sys, pytest; sys.exit(pytest.main(sys.argv[1:]))"
+    chosen = "-qk", "(exp or cosh or hypot or erfc or power) and not avx512"
+    assert "passed" in run_python(
+        code, __file__, *chosen, cwd=ROOT, LINMARG_CPU="generic"
+    )
