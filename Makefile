@@ -16,6 +16,7 @@ lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 docs: .venv/has-dev
 	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build

@@ -148,7 +148,7 @@ def make_data(size):
 
 
 def compare(function, size, has_jax):
-    """Our nanoseconds a point, the ratios against the peers, and the time to compile."""
+    """Our nanoseconds a point, the gains on the peers, and the first call's time."""
     data = make_data(size)
     model = model_of(function, lm.Likelihood(*data))
     shape = len(model.parameters), 2**23 // size

@@ -26,6 +26,8 @@ from ._input.arrays import (
 from ._input.messages import call_repr, listing
 from ._runtime.counts import as_count
 
+__all__ = ["Canonical", "Gaussian"]
+
 
 class Canonical(NamedTuple):
     """The density exp(-xᵀHx/2 + ηᵀx - ξ/2)."""
@@ -87,14 +89,6 @@ class Gaussian:
         vars(self).update(mean=read_only(centre), names=labels, _factor=factor)
 
     @classmethod
-    def _of(
-        cls, mean: Array, factor: Covariance, names: tuple[str, ...] | None = None
-    ) -> Gaussian:
-        self = cls.__new__(cls)
-        vars(self).update(mean=read_only(mean), names=names, _factor=factor)
-        return self
-
-    @classmethod
     def from_canonical(
         cls, H: ArrayLike, eta: ArrayLike, names: Iterable[str] | None = None
     ) -> Gaussian:
@@ -108,7 +102,7 @@ class Gaussian:
             )
         checked = cls(factor.solve(vector[:, None])[:, 0], 1.0, names)
         root = factor.whiten_transpose(np.eye(len(vector)))
-        return cls._of(
+        return from_factor(
             checked.mean, Root(root, independent_columns=True), checked.names
         )
 
@@ -177,7 +171,7 @@ class Gaussian:
         """The Gaussian of the named dimensions, in that order."""
         names = as_names(names)
         index = self._index(names)
-        return self._of(self.mean[index], self._factor.take(index), names)
+        return from_factor(self.mean[index], self._factor.take(index), names)
 
     def condition(self, /, **values: float) -> Gaussian:
         """The Gaussian of the other dimensions, given the values of the named ones."""
@@ -199,7 +193,7 @@ class Gaussian:
         root = Root(
             found.covariance.matrix()[rest], independent_rows=not self._factor.singular
         )
-        return self._of(found.mean[rest], root, names)
+        return from_factor(found.mean[rest], root, names)
 
     def canonical(self) -> Canonical:
         """The paper's (H, η, ξ): the density is exp(-xᵀHx/2 + ηᵀx - ξ/2)."""
@@ -224,3 +218,16 @@ class Gaussian:
         if len(self.mean) > 8:
             return f"Gaussian(<{len(self.mean):,} dimensions>)"
         return call_repr("Gaussian", mean=self.mean, std=self.std, names=self.names)
+
+
+def from_factor(
+    mean: Array, factor: Covariance, names: tuple[str, ...] | None = None
+) -> Gaussian:
+    """A Gaussian from parts that have been checked already."""
+    gaussian = Gaussian.__new__(Gaussian)
+    vars(gaussian).update(mean=read_only(mean), names=names, _factor=factor)
+    return gaussian
+
+
+def factor_of(gaussian: Gaussian) -> Covariance:
+    return gaussian._factor

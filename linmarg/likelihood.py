@@ -19,7 +19,7 @@ from ._input.functions import (
     snapshot,
 )
 from ._input.messages import call_repr
-from ._input.tables import convert_x, length, read_x, require_finite
+from ._input.tables import X, convert_x, length, read_x, require_finite
 from ._input.units import Unit, combine, convert, span, split_unit
 from .bases import Basis
 from .noise import DenseNoise, DiagonalNoise, Noise
@@ -29,20 +29,21 @@ from .noise.bound import BoundNoise, checked_level
 __all__ = ["Likelihood"]
 
 
-def _read_errors(value: Any, name: str, unit: Unit, masked_y: Array) -> Array:
+def _read_errors(value: object, name: str, unit: Unit, masked_y: Array) -> Array:
     """sigma or ivar, with any masked row marked as missing."""
     array, masked = read_masked(value, name, unit)
     if array.shape not in ((), masked_y.shape):
+        hint = ". Pass a matrix as cov=." if array.ndim == 2 else ""
         raise ValueError(
             f"unequal lengths: y has length {len(masked_y)}, but {name} has shape "
-            f"{array.shape}" + ". Pass a matrix as cov=." * (array.ndim == 2)
+            f"{array.shape}{hint}"
         )
     array = np.where(masked | masked_y, np.inf if name == "sigma" else 0.0, array)
     require(array >= 0, array, name, "must not be negative or NaN")
     return array
 
 
-def _read_noise(kind: str, value: Any, unit: Unit, masked: Array) -> Noise:
+def _read_noise(kind: str, value: object, unit: Unit, masked: Array) -> Noise:
     if kind == "noise":
         if not isinstance(value, Noise):
             raise TypeError(f"noise must be a Noise, not {type(value).__name__}")
@@ -61,7 +62,7 @@ def _read_noise(kind: str, value: Any, unit: Unit, masked: Array) -> Noise:
         return DiagonalNoise(1 / np.sqrt(np.abs(ivar)))
 
 
-def _noise_setting(value: Any, name: str, unit: Unit) -> Setting | None:
+def _noise_setting(value: object, name: str, unit: Unit) -> Setting | None:
     if value is None:
         return None
     setting = as_setting(value, name, unit)
@@ -100,36 +101,36 @@ class Likelihood:
     """
 
     #: A read-only array, or a dict of them, in `x_unit`.
-    x: Any
+    x: X
     #: The data in `y_unit`, with NaN in the missing rows.
     y: Array
     #: Which rows are left out.
     missing: Array
     noise: Noise
-    jitter: Any
-    scale: Any
-    mean: Any
+    jitter: Setting | None
+    scale: Setting | None
+    mean: Setting | Array | None
     basis: Basis | None
     name: str | None
     #: The unit of x, a dict of them for a table, or None. Print it to see the scale
     #: of dates.
-    x_unit: Any
+    x_unit: Unit
     #: The unit of y, or None.
-    y_unit: Any
+    y_unit: Unit
     _bound_noise: BoundNoise
 
     def __init__(
         self,
-        x: Any,
-        y: Any,
-        sigma: Any = None,
+        x: object,
+        y: object,
+        sigma: object = None,
         *,
-        ivar: Any = None,
-        cov: Any = None,
+        ivar: object = None,
+        cov: object = None,
         noise: Noise | None = None,
-        jitter: Any = None,
-        scale: Any = None,
-        mean: Any = None,
+        jitter: object = None,
+        scale: object = None,
+        mean: object = None,
         basis: Basis | None = None,
         name: str | None = None,
     ) -> None:
@@ -248,7 +249,7 @@ def converted(data: Likelihood, x_unit: Unit, y_unit: Unit) -> Likelihood:
     return other
 
 
-def _read_mean(mean: Any, unit: Unit, missing: Array) -> Any:
+def _read_mean(mean: object, unit: Unit, missing: Array) -> Setting | Array | None:
     if mean is None or isinstance(mean, str | Function):
         return mean
     if callable(mean):

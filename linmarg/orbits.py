@@ -17,13 +17,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._algebra import double_double
+from ._algebra.angles import TURN
 from ._algebra.common import Array
 from ._algebra.kepler import sine_and_versine
 from ._input.arrays import as_array, as_names, as_number, read_masked, require
 from ._input.units import convert, has_unit
 from .prior import GaussianPrior
 from .results.samples import Samples
-from .target.priors import TURN, UniformAngle
+from .target.priors import UniformAngle
 
 __all__ = [
     "CampbellElements",
@@ -113,7 +114,7 @@ def joker_priors(
         )
     names = [name + suffix for name in ("P", "e", "omega", "M0")]
 
-    def width(**values: Array) -> Array:
+    def width(**values: Array) -> object:
         P, e = values[names[0]], values[names[1]]
         std = sigma_K0 * np.cbrt(P0 / P) / np.sqrt(1 - e * e)
         return np.minimum(std, max_K)
@@ -132,8 +133,10 @@ def _column(samples: Any, key: str | float, unit: str | None = None) -> Array:
     """A column or a number, in ``unit`` if it says which unit it is in."""
     if not isinstance(key, str):
         return as_array(key, "a fixed value", unit)
-    own = samples.units.get(key) if isinstance(samples, Samples) and unit else None
-    return np.asarray(convert(as_array(samples[key], key, unit), own, unit, key))
+    known_unit = (
+        samples.units.get(key) if isinstance(samples, Samples) and unit else None
+    )
+    return np.asarray(convert(as_array(samples[key], key, unit), known_unit, unit, key))
 
 
 def fold_amplitude(

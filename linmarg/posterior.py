@@ -20,25 +20,23 @@ from ._input.arrays import (
     require_known,
 )
 from ._input.messages import describe, listing
+from ._input.seeds import as_seed, stream
 from ._input.tables import column_names
 from ._runtime.counts import as_count
 from ._runtime.errors import ParameterError
+from ._runtime.progress import progress_bar
 from .model.linear_gaussian import LinearGaussianModel, structure_of
 from .results.samples import Samples
+from .sampling.answer import Report, make_samples, warn_if_unreliable
+from .sampling.automatic.budget import Budget
+from .sampling.automatic.run import sample
 from .sampling.rejection import rejection_sample
-from .target.densities import (
-    Target,
-    as_seed,
-    progress_bar,
-    stream,
-    verdict,
-    warn_if_unreliable,
-)
+from .target.densities import Target
 from .target.priors import as_marginal, is_distribution
 from .target.space import Space
 
 
-def _optional_count(value: Any, name: str) -> int | None:
+def _optional_count(value: object, name: str) -> int | None:
     return None if value is None else as_count(value, name)
 
 
@@ -74,11 +72,11 @@ class MarginalPosterior:
     """
 
     model: LinearGaussianModel
-    _priors: dict[str, Any]
+    _priors: dict[str, object]
     _target: Target
 
     def __init__(
-        self, model: LinearGaussianModel, priors: Mapping[str, Any] | None = None
+        self, model: LinearGaussianModel, priors: Mapping[str, object] | None = None
     ) -> None:
         if not isinstance(model, LinearGaussianModel):
             raise TypeError(f"model must be a LinearGaussianModel, not {model!r}")
@@ -110,7 +108,7 @@ class MarginalPosterior:
         vars(self).update(model=model, _priors=priors, _target=target)
 
     @property
-    def priors(self) -> Mapping[str, Any]:
+    def priors(self) -> Mapping[str, object]:
         """The priors, as given."""
         return MappingProxyType(self._priors)
 
@@ -184,14 +182,14 @@ class MarginalPosterior:
         progress : bool, optional
             By default a long run shows a bar in a terminal or a notebook.
         """
-        least = _optional_count(min_draws, "min_draws")
-        most = _optional_count(max_draws, "max_draws")
+        fewest_draws = _optional_count(min_draws, "min_draws")
+        most_draws = _optional_count(max_draws, "max_draws")
         return warn_if_unreliable(
             rejection_sample(
                 self._target.for_one_run(),
                 as_count(n, "n"),
-                least,
-                most,
+                fewest_draws,
+                most_draws,
                 as_seed(rng),
                 progress,
             )
@@ -221,14 +219,15 @@ class MarginalPosterior:
         max_evaluations : int, optional
             The same, in evaluations of the likelihood.
         """
-        from .sampling.automatic.run import Budget, sample
-
-        n, most = as_count(n, "n"), _optional_count(max_evaluations, "max_evaluations")
+        n, evaluations = (
+            as_count(n, "n"),
+            _optional_count(max_evaluations, "max_evaluations"),
+        )
         seconds = None if max_time is None else as_number(max_time, "max_time", "s")
         if seconds is not None and seconds <= 0:
             raise ValueError(f"max_time must be positive, not {seconds}")
         with progress_bar(progress, None, "evaluations") as bar:
-            budget = Budget(most or 2**62, seconds, bar)
+            budget = Budget(evaluations or 2**62, seconds, bar)
             return warn_if_unreliable(
                 sample(self._target.for_one_run(), n, as_seed(rng), budget)
             )
@@ -237,7 +236,7 @@ class MarginalPosterior:
         """Points within the prior, from an array, `Samples` or any table."""
         have = given.names if isinstance(given, Samples) else column_names(given)
         if have is not None:
-            if missing := [own for own in self.parameters if own not in have]:
+            if missing := [key for key in self.parameters if key not in have]:
                 raise ParameterError(f"{name} has no values for {listing(missing)}")
             units = structure_of(self.model).units
             columns = [
@@ -264,7 +263,7 @@ class MarginalPosterior:
         self,
         n_steps: int,
         *,
-        start: Any = None,
+        start: object = None,
         n_walkers: int | None = None,
         backend: Any = None,
         rng: Seed = None,
@@ -311,7 +310,7 @@ class MarginalPosterior:
             )
         )
 
-    def complete(self, points: Any, *, rng: Seed = None) -> Samples:
+    def complete(self, points: object, *, rng: Seed = None) -> Samples:
         """Add a draw of the linear parameters to each point of anyone's chain.
 
         ``points`` is an array of shape (..., parameters) or a table of columns, equally
@@ -323,14 +322,17 @@ class MarginalPosterior:
             if isinstance(points, Samples)
             else []
         )
-        rest = verdict(problems, {})
+        report = Report("complete", seed, list(problems))
         return warn_if_unreliable(
-            self._target.samples(
-                found, stream(seed, 1), method="complete", seed=seed, **rest
-            )
+            make_samples(self._target, found, stream(seed, 1), report)
         )
 
     def __repr__(self) -> str:
         model = repr(self.model).replace("\n", "\n    ")
         priors = ", ".join(f"{name!r}: {_shown(p)}" for name, p in self._priors.items())
         return f"MarginalPosterior(\n    {model},\n    {{{priors}}},\n)"
+
+
+def target_of(posterior: MarginalPosterior) -> Target:
+    """What the layers above may know of its densities."""
+    return posterior._target

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
+from ._algebra.common import Numbers
 from ._algebra.covariance import NotPositiveError, factor_dense
 from ._algebra.problem import Block
 from ._input.arrays import (
@@ -29,19 +30,21 @@ from ._input.functions import (
 )
 from ._input.messages import call_repr
 from ._input.units import Unit, has_unit
-from .gaussian import Gaussian
+from .gaussian import Gaussian, factor_of
+
+__all__ = ["GaussianPrior"]
 
 #: One entry for all coefficients, a tuple of one for each, or a dict by name.
 Entries: TypeAlias = Any
 
 
-def allowed(value: Any, what: str) -> tuple[Any, str]:
+def allowed(value: Numbers, what: str) -> tuple[Numbers, str]:
     if what.startswith("std"):
         return value >= 0, "zero, positive or inf"
     return np.isfinite(value), "finite"
 
 
-def as_entry(value: Any, what: str, unit: Unit = None) -> Setting:
+def as_entry(value: object, what: str, unit: Unit = None) -> Setting:
     setting = as_setting(value, f"the prior {what}", unit)
     if isinstance(setting, float):
         good, demand = allowed(setting, what)
@@ -70,7 +73,7 @@ def _entries(value: Any, what: str) -> Entries:
     return one(value, what)
 
 
-def as_block(matrix: Any, kind: str) -> Block:
+def as_block(matrix: object, kind: str) -> Block:
     name = f"the prior {kind}"
     matrix = as_symmetric(as_array(matrix, name), name)
     try:
@@ -82,7 +85,7 @@ def as_block(matrix: Any, kind: str) -> Block:
 
 
 @attrs.frozen(eq=False, repr=False)
-class _Part:
+class PriorPart:
     """One independent block of a prior, as the user gave it."""
 
     mean: Entries
@@ -92,8 +95,8 @@ class _Part:
     names: tuple[str, ...] | None
     improper_evidence: bool
 
-    def settings(self) -> list[Any]:
-        found = [self.matrix]
+    def settings(self) -> list[object]:
+        found: list[object] = [self.matrix]
         for entries in self.mean, self.std:
             listed = entries.values() if isinstance(entries, dict) else entries
             found += listed if isinstance(entries, dict | tuple) else [entries]
@@ -140,13 +143,13 @@ class GaussianPrior:
     GaussianPrior(mean=0.0, std={'K': 'tau'}) * GaussianPrior(mean=15.0, std=2.0, names=('offset',))
     """  # noqa: E501
 
-    _parts: tuple[_Part, ...]
+    _parts: tuple[PriorPart, ...]
 
     def __init__(
         self,
-        mean: Any = 0,
+        mean: object = 0,
         *,
-        std: Any = None,
+        std: object = None,
         cov: Any = None,
         precision: Any = None,
         names: Iterable[str] | None = None,
@@ -176,13 +179,13 @@ class GaussianPrior:
         if names is None and isinstance(std, dict):
             names = std
         labels = None if names is None else as_names(names)
-        part = _Part(
+        part = PriorPart(
             _entries(mean, "mean"), std, matrix, kind, labels, bool(improper_evidence)
         )
         vars(self).update(_parts=(part,))
 
     @classmethod
-    def _of(cls, parts: tuple[_Part, ...]) -> GaussianPrior:
+    def _of(cls, parts: tuple[PriorPart, ...]) -> GaussianPrior:
         self = cls.__new__(cls)
         vars(self).update(_parts=parts)
         return self
@@ -221,6 +224,11 @@ class GaussianPrior:
         return " * ".join(map(repr, self._parts))
 
 
+def parts_of(prior: GaussianPrior) -> tuple[PriorPart, ...]:
+    """Its independent blocks."""
+    return prior._parts
+
+
 def as_prior(prior: GaussianPrior | Gaussian) -> GaussianPrior:
     if isinstance(prior, GaussianPrior):
         return prior
@@ -229,7 +237,7 @@ def as_prior(prior: GaussianPrior | Gaussian) -> GaussianPrior:
             f"prior must be a GaussianPrior or a Gaussian, not {type(prior).__name__}"
         )
     block = Block.proper(
-        np.arange(len(prior.mean)), read_only(prior._factor.root().view())
+        np.arange(len(prior.mean)), read_only(factor_of(prior).root().view())
     )
     mean = tuple(prior.mean.tolist())
-    return GaussianPrior._of((_Part(mean, None, block, "cov", prior.names, False),))
+    return GaussianPrior._of((PriorPart(mean, None, block, "cov", prior.names, False),))

@@ -60,16 +60,16 @@ class Solution:
     covariance: Covariance
 
     def __init__(self, data: list[Data], prior: Prior) -> None:
-        wide = compress(data, prior)
-        if wide is None:
+        compression = compress(data, prior)
+        if compression is None:
             self._solve(data, prior)
             return
         try:
-            self._solve(wide.data, wide.prior)
+            self._solve(compression.data, compression.prior)
         except UndeterminedError as error:
-            raise UndeterminedError(wide.kept[error.args[0]]) from None
-        self.mean = wide.mean + wide.expand(self.mean[:, None])[:, 0]
-        self.covariance = WideCovariance(wide, self.covariance)
+            raise UndeterminedError(compression.kept[error.args[0]]) from None
+        self.mean = compression.mean + compression.expand(self.mean[:, None])[:, 0]
+        self.covariance = WideCovariance(compression, self.covariance)
 
     def _solve(self, data: list[Data], prior: Prior) -> None:
         system = System(data, prior)

@@ -82,42 +82,48 @@ class WideCovariance(Covariance):
 
     def __init__(self, compression: Compression, small: Covariance) -> None:
         self.size = len(compression.mean)
-        self._wide = compression
+        self._compression = compression
         self._small = small
 
     @property
     def width(self) -> int:
-        return self._small.width + len(self._wide.rest)
+        return self._small.width + len(self._compression.rest)
 
     @property
     def singular(self) -> bool:
         return self._small.singular
 
     def color(self, normals: Array) -> Array:
-        wide, split = self._wide, self._small.width
-        values = wide.expand(self._small.color(normals[:split]))
-        values[wide.rest] += wide.std * wide.unseen(normals[split:])
+        compression, split = self._compression, self._small.width
+        values = compression.expand(self._small.color(normals[:split]))
+        values[compression.rest] += compression.std * compression.unseen(
+            normals[split:]
+        )
         return values
 
     def root(self) -> Array:
-        wide = self._wide
+        compression = self._compression
         require_memory(self.size, self.size)
-        rest = np.zeros((self.size, len(wide.rest) - wide.axes.shape[1]))
-        complete = np.linalg.qr(wide.axes, mode="complete")[0]
-        rest[wide.rest] = wide.std * complete[:, wide.axes.shape[1] :]
-        return np.hstack([wide.expand(self._small.root()), rest])
+        rest = np.zeros((self.size, len(compression.rest) - compression.axes.shape[1]))
+        complete = np.linalg.qr(compression.axes, mode="complete")[0]
+        rest[compression.rest] = (
+            compression.std * complete[:, compression.axes.shape[1] :]
+        )
+        return np.hstack([compression.expand(self._small.root()), rest])
 
     def std(self) -> Array:
-        wide = self._wide
-        std = row_norms(wide.expand(self._small.matrix()))
-        unseen = np.sqrt(np.maximum(1 - (wide.axes**2).sum(axis=1), 0))
-        std[wide.rest] = np.hypot(std[wide.rest], wide.std[:, 0] * unseen)
+        compression = self._compression
+        std = row_norms(compression.expand(self._small.matrix()))
+        unseen = np.sqrt(np.maximum(1 - (compression.axes**2).sum(axis=1), 0))
+        std[compression.rest] = np.hypot(
+            std[compression.rest], compression.std[:, 0] * unseen
+        )
         return std
 
     def transform(self, operator: Array) -> Covariance:
-        wide = self._wide
-        seen = operator @ wide.expand(self._small.matrix())
-        unseen = wide.unseen(wide.std * operator[:, wide.rest].T).T
+        compression = self._compression
+        seen = operator @ compression.expand(self._small.matrix())
+        unseen = compression.unseen(compression.std * operator[:, compression.rest].T).T
         return Root(np.hstack([seen, unseen]))
 
     def take(self, index: Array) -> Covariance:
@@ -127,24 +133,30 @@ class WideCovariance(Covariance):
         return Root(matrix, independent_rows=not self.singular)
 
     def _shrink(self, rest: Array, values: Array) -> Array:
-        return np.vstack([values[self._wide.kept], self._wide.axes.T @ rest])
+        return np.vstack(
+            [values[self._compression.kept], self._compression.axes.T @ rest]
+        )
 
     def log_density(self, points: Array, mean: Array) -> Array:
-        wide = self._wide
-        rest = (points[wide.rest] - mean[wide.rest, None]) / wide.std
-        seen = wide.axes.shape[1]
-        centre = np.append(mean[wide.kept], np.zeros(seen))
+        compression = self._compression
+        rest = (
+            points[compression.rest] - mean[compression.rest, None]
+        ) / compression.std
+        seen = compression.axes.shape[1]
+        centre = np.append(mean[compression.kept], np.zeros(seen))
         density = self._small.log_density(self._shrink(rest, points), centre)
-        squares = (wide.unseen(rest) ** 2).sum(axis=0)
-        constant = Diagonal(wide.std[:, 0]).log_det + (len(rest) - seen) * LOG_2PI
+        squares = (compression.unseen(rest) ** 2).sum(axis=0)
+        constant = (
+            Diagonal(compression.std[:, 0]).log_det + (len(rest) - seen) * LOG_2PI
+        )
         return np.asarray(density - 0.5 * (squares + constant))
 
     def solve(self, values: Array) -> Array:
-        wide = self._wide
-        rest = values[wide.rest] / wide.std
+        compression = self._compression
+        rest = values[compression.rest] / compression.std
         small = self._small.solve(self._shrink(rest, values))
         solved = np.empty(values.shape)
-        solved[wide.kept] = small[: len(wide.kept)]
-        seen = wide.axes @ small[len(wide.kept) :]
-        solved[wide.rest] = (seen + wide.unseen(rest)) / wide.std
+        solved[compression.kept] = small[: len(compression.kept)]
+        seen = compression.axes @ small[len(compression.kept) :]
+        solved[compression.rest] = (seen + compression.unseen(rest)) / compression.std
         return solved

@@ -1,9 +1,9 @@
 """QR of the stacked system, one data set at a time.
 
-A variable that one data set uses alone is eliminated in that set's front. What is
-left of each front meets in a last one, the root, so the time is linear in the
-number of data sets. Arrays have a leading axis of planes: one in double precision,
-and two (high and low parts) in extended precision.
+A variable that one data set uses alone is eliminated in that set's triangle, a
+leaf. What is left of the leaves meets in a last triangle, the root, so the time is
+linear in the number of data sets. Arrays have a leading axis of planes: one in double
+precision, and two (high and low parts) in extended precision.
 """
 
 from collections.abc import Iterator
@@ -23,7 +23,7 @@ LARGEST_LOSS = 1e10
 
 
 @attrs.frozen(eq=False)
-class Front:
+class Triangle:
     """A triangle over ``columns`` and the targets, whose first rows are final."""
 
     columns: Array
@@ -80,20 +80,20 @@ class Factorization:
             np.concatenate([part.columns for part in rows]), minlength=len(active)
         )
         shared = np.flatnonzero(active & (uses != 1))
-        self.root = Front(shared, len(shared), self.prior_rows(shared, len(shared)))
-        self.leaves: list[Front] = []
+        self.root = Triangle(shared, len(shared), self.prior_rows(shared, len(shared)))
+        self.leaves: list[Triangle] = []
         self.orders: list[Array] = []
         for part in rows:
             private = uses[part.columns] == 1
             order = np.argsort(~private, kind="stable")
             columns, pivots = part.columns[order], int(private.sum())
-            leaf = Front(columns, pivots, self.prior_rows(columns, pivots))
+            leaf = Triangle(columns, pivots, self.prior_rows(columns, pivots))
             for chunk in weighted_chunks(part, order, self._planes):
                 _absorb(leaf.upper, chunk)
             self.leaves.append(leaf)
             self.orders.append(order)
             _absorb(self.root.upper, self.lift(leaf, leaf.upper[:, pivots:]))
-        self.fronts = [*self.leaves, self.root]
+        self.triangles = [*self.leaves, self.root]
 
     def prior_rows(self, columns: Array, pivots: int) -> Array:
         """A triangle that holds the prior rows of the first ``pivots`` columns."""
@@ -108,14 +108,14 @@ class Factorization:
             upper[:, i, -1] = extended.weigh(centre[i, None], stiffness[i])[..., 0]
         return upper
 
-    def _places(self, leaf: Front) -> Array:
+    def _places(self, leaf: Triangle) -> Array:
         shared = self.root.columns
         targets = len(shared) + np.arange(self._targets)
         return np.concatenate(
             [shared.searchsorted(leaf.columns[leaf.pivots :]), targets]
         )
 
-    def lift(self, leaf: Front, rows: Array) -> Array:
+    def lift(self, leaf: Triangle, rows: Array) -> Array:
         """Rows of a leaf, without its private columns, in the root's columns."""
         lifted = np.zeros((*rows.shape[:2], self.root.upper.shape[2]))
         lifted[:, :, self._places(leaf)] = rows[:, :, leaf.pivots :]
@@ -127,13 +127,17 @@ class Factorization:
 
     @property
     def pivots(self) -> Array:
-        parts = [front.upper[0].diagonal()[: front.pivots] for front in self.fronts]
+        parts = [
+            triangle.upper[0].diagonal()[: triangle.pivots]
+            for triangle in self.triangles
+        ]
         return np.asarray(np.abs(np.concatenate(parts)))
 
     def projected_targets(self) -> Array:
         """Qᵀ times the targets, with a row for each pivot."""
         parts = [
-            front.upper[0, : front.pivots, -self._targets :] for front in self.fronts
+            triangle.upper[0, : triangle.pivots, -self._targets :]
+            for triangle in self.triangles
         ]
         return np.concatenate(parts)
 
@@ -146,10 +150,10 @@ class Factorization:
         carried = np.zeros(self.root.upper.shape[2])
         losses = []
         with np.errstate(all="ignore"):
-            for front in self.fronts:
-                upper, count = front.upper[0], front.pivots
+            for triangle in self.triangles:
+                upper, count = triangle.upper[0], triangle.pivots
                 squares = np.einsum("ij,ij->j", upper, upper)
-                if front is self.root:
+                if triangle is self.root:
                     squares += carried
                 pivots = upper.diagonal()[:count]
                 steps = np.zeros(upper.shape)
@@ -157,8 +161,8 @@ class Factorization:
                 np.fill_diagonal(steps, 1.0)
                 squares = squares @ solve_triangle(steps, np.eye(len(steps))) ** 2
                 losses.append(np.sqrt(squares[:count]) / np.abs(pivots))
-                if front is not self.root:
-                    carried[self._places(front)] += squares[count:]
+                if triangle is not self.root:
+                    carried[self._places(triangle)] += squares[count:]
             loss = np.concatenate(losses)
             error = rounding_error(loss.sum(), np.sqrt(squares[-1]), self.residual)
         return float(loss.max(initial=0.0)), float(error)
@@ -166,14 +170,14 @@ class Factorization:
     def back_substitute(self, values: Array | None = None) -> Array:
         """R⁻¹ @ values, or the least-squares solution, over all variables."""
         solved = np.zeros((self._size, 1 if values is None else values.shape[1]))
-        stop = sum(front.pivots for front in self.fronts)
-        for front in reversed(self.fronts):
-            count = front.pivots
-            upper = front.upper[0, :count]
+        stop = sum(triangle.pivots for triangle in self.triangles)
+        for triangle in reversed(self.triangles):
+            count = triangle.pivots
+            upper = triangle.upper[0, :count]
             right = upper[:, -1:] if values is None else values[stop - count : stop]
-            later = front.columns[count:]
-            right = right - upper[:, count : len(front.columns)] @ solved[later]
-            solved[front.columns[:count]] = solve_triangle(upper[:, :count], right)
+            later = triangle.columns[count:]
+            right = right - upper[:, count : len(triangle.columns)] @ solved[later]
+            solved[triangle.columns[:count]] = solve_triangle(upper[:, :count], right)
             stop -= count
         return solved
 

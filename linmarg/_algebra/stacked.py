@@ -1,7 +1,7 @@
 """Double-precision QR of a stack of small problems.
 
-This serves the samples that the compiled reduction cannot vouch for, and draws the
-linear parameters. A sample that it cannot vouch for either gets NaN.
+It gives ln Z and draws of the linear parameters for models that are not compiled, such
+as those with exact rows. A sample that it cannot vouch for gets NaN.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from .factorization import LARGEST_LOSS, needs_more_precision, rounding_error
 from .problem import Block
 
 
-def _t(stack: Array) -> Array:
+def _transposed(stack: Array) -> Array:
     return stack.swapaxes(1, 2)
 
 
@@ -29,14 +29,15 @@ def _triangle(matrix: Array, pivots: int) -> tuple[Array, Array, Array]:
     upper = np.asarray(np.linalg.qr(matrix, mode="r"))
     squares = (upper**2).sum(axis=1)
     diagonal = np.abs(np.diagonal(upper, axis1=1, axis2=2))[:, :pivots]
-    # Row i of ``shares`` is column i, after elimination, in the original columns.
+    # Column i of ``shares`` is column i, after elimination, in the original columns.
     size = upper.shape[2]
-    shares = np.tile(np.eye(size), (len(upper), 1, 1))
-    steps = upper[:, :pivots] / np.diagonal(upper, axis1=1, axis2=2)[:, :pivots, None]
-    for i in range(1, size):
-        k = min(i, pivots)
-        shares[:, i, :k] = -(steps[:, None, :k, i] @ shares[:, :k, :k])[:, 0]
-    return upper, diagonal, np.sqrt((shares**2 @ squares[..., None])[..., 0])
+    identity = np.tile(np.eye(size), (len(upper), 1, 1))
+    steps = identity.copy()
+    steps[:, :pivots] = (
+        upper[:, :pivots] / np.diagonal(upper, 0, 1, 2)[:, :pivots, None]
+    )
+    shares = _substitute(steps, identity)
+    return upper, diagonal, np.sqrt((squares[:, None] @ shares**2)[:, 0])
 
 
 def solve_stack(
@@ -87,17 +88,19 @@ def solve_stack(
     elif exact.shape[1]:
         # In w = Rz the posterior is N(best, I), and the exact rows are Sᵀw = d.
         equations, wanted = rows[:, split:, :size], rows[:, split:, size:]
-        flipped = _t(triangle)[:, ::-1, ::-1]
-        seen = _substitute(flipped, _t(equations)[:, ::-1])[:, ::-1]
+        flipped = _transposed(triangle)[:, ::-1, ::-1]
+        seen = _substitute(flipped, _transposed(equations)[:, ::-1])[:, ::-1]
         factor, lengths, spans = _triangle(seen, exact.shape[1])
-        flipped = _t(factor)[:, ::-1, ::-1]
-        miss = _substitute(flipped, (wanted - _t(seen) @ best)[:, ::-1])
+        flipped = _transposed(factor)[:, ::-1, ::-1]
+        miss = _substitute(flipped, (wanted - _transposed(seen) @ best)[:, ::-1])
         distance = np.sqrt((miss**2).sum(axis=(1, 2)))
         log_evidence -= np.log(lengths).sum(axis=1) + 0.5 * distance**2
         loss = loss * (spans / lengths).sum(axis=1)
         size_of = reach[:, size] + shift + nonzero(distance)
         error = error + rounding_error(loss, loss * size_of, distance)
-        miss = _substitute(flipped, (wanted - _t(seen) @ white)[:, ::-1])[:, ::-1]
+        miss = _substitute(flipped, (wanted - _transposed(seen) @ white)[:, ::-1])[
+            :, ::-1
+        ]
         white = white + seen @ _substitute(factor, miss)
 
     doubt = needs_more_precision(error, log_evidence) | ~(loss < LARGEST_LOSS)

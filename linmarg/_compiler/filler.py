@@ -22,8 +22,8 @@ from .records import Fill
 _INSTRUCTION_BUDGET = 900
 #: How many compiled fillers a process remembers.
 _REMEMBERED = 256
-#: A phase that came from exp or a power may differ from NumPy's in its last digit. Beyond
-#: this size that would show, so the sample is left to NumPy.
+#: A phase that came from exp or a power may differ from NumPy's in its last digit.
+#: Beyond this size that would show, so the sample is left to NumPy.
 _LARGEST_INEXACT_PHASE = 2.0**24
 _NAN = float("nan")
 

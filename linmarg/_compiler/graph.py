@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import attrs
 import numpy as np
@@ -175,7 +175,7 @@ def _value_of(
         if isinstance(value, tuple):
             value = value[step.output or 0]
     elif isinstance(step.content, Piecewise):
-        return step.content  # type: ignore[return-value]
+        return cast(Array, step.content)  # It is only ever an operand.
     elif isinstance(step.content, str):
         value = parameters[step.content]
     else:

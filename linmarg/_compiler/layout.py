@@ -76,7 +76,8 @@ class Layout:
         self.header = self._table([self._header(formulas, areas)])
 
     def _reals(self, values: Sequence[float] | Array, kind: type = np.float64) -> int:
-        self._kept_alive.append(array := np.ascontiguousarray(values, kind))
+        array: Array = np.ascontiguousarray(values, kind)
+        self._kept_alive.append(array)
         return address_of(array)
 
     def _table(self, records: Sequence[object] | Array) -> int:
@@ -267,36 +268,36 @@ class Layout:
             )
             self._groups[-1] = self._groups[-1]._replace(varying=0)  # It has no rows.
 
+    def _field(self, name: str) -> Array:
+        """One field of every group."""
+        return np.array([getattr(group, name) for group in self._groups])
+
     def _work_areas(self) -> tuple[Areas, int, int]:
         """Where the areas start, and the doubles in all but the last, and in that."""
-        groups = Group(*np.array(self._groups).T)
-        size = np.asarray(groups.units + groups.order)
-        longest_block = np.maximum(np.max(groups.chunk), size.max())
+        size = self._field("units") + self._field("order")
+        longest_block = np.maximum(np.max(self._field("chunk")), size.max())
         # The header adds two constants.
         lengths = Areas(
             slots=len(self._slots.constants) + 2,
             scratch=self._scratch,
-            weights=int(np.max(groups.chunk)),
-            columns=int(np.max(groups.chunk * groups.varying)),
+            weights=int(np.max(self._field("chunk"))),
+            columns=int(np.max(self._field("chunk") * self._field("varying"))),
             sums=int(size.max() * longest_block),
             matrix=int((size * (size + 1)).max()),
             root=int(size[-1] * (size[-1] + 1)),
             conditionals=self._conditionals,
         )
-        starts = Areas(0, *itertools.accumulate(lengths[:-1]))
+        starts = [0, *np.cumsum(np.array(lengths[:-1])).tolist()]
         # One more vector leaves room to align the start.
-        return (
-            starts,
-            WIDTH * (int(starts.conditionals) + 1),
-            WIDTH * self._conditionals,
-        )
+        return Areas(*starts), WIDTH * (starts[-1] + 1), WIDTH * self._conditionals
 
     def _header(self, formulas: list[Formula], areas: Areas) -> Header:
-        plan, slots, groups = self._plan, self._slots, Group(*np.array(self._groups).T)
-        # Rounding adds in quadrature: along a chunk, over the chunks, and over the pivots.
+        plan, slots = self._plan, self._slots
+        # Rounding adds in quadrature: along a chunk, over the chunks, and over the
+        # pivots.
         rows = sum(planned.in_data.shape[1] for planned in plan.groups)
         terms = _CHUNK_ROWS[1] + rows / _CHUNK_ROWS[0]
-        terms += np.max(groups.order) + np.max(groups.units)
+        terms += np.max(self._field("order")) + np.max(self._field("units"))
         sum_error = slots.constant(0.5 * EPS * float(np.sqrt(terms)))
         log_normalization = slots.constant(plan.log_normalization)
         return Header(

@@ -76,7 +76,7 @@ class NormalEquations(Reduction):
             matrix[group.order, i] = constant[i, i]
 
     def add_rows(self, group: Group, matrix: Matrix[Real]) -> None:
-        """The sums run over the varying, the fixed and the unit columns, in that order."""
+        """The sums run over the varying, then the fixed, then the unit columns."""
         space, count = self.space, group.varying + group.fixed
         sums = Matrix(space.sums, count + group.units)
         summed = choose(Integer.of(group.has_varying_noise) > 0, count, group.varying)

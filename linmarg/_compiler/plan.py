@@ -97,8 +97,8 @@ def _prior_as_data(block: Block, mean: Array) -> DataDescription:
 def _needs_separate_groups(data: list[DataDescription], varies: Array) -> bool:
     columns = [np.concatenate([part.columns, part.varying]) for part in data]
     private = np.bincount(np.concatenate(columns), minlength=len(varies)) == 1
-    most = _MOST_PRIVATE if any(part.noise for part in data) else _MOST_PRIVATE_UNITS
-    too_many = private.sum() > most or (private & varies).sum() > _MOST_PRIVATE
+    limit = _MOST_PRIVATE if any(part.noise for part in data) else _MOST_PRIVATE_UNITS
+    too_many = private.sum() > limit or (private & varies).sum() > _MOST_PRIVATE
     return len(data) > 1 and bool(too_many)
 
 

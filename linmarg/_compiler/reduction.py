@@ -2,8 +2,8 @@
 
 There are two methods, in `normal_equations` and `householder`. Both take the groups in
 turn, integrate out their pivots, and pass the rest to the root. Beside each column runs
-its *reach*: the squared size of all that cancelled in it, which sets its rounding error.
-A sample whose error could matter gets NaN, as does one with any invalid input.
+its *reach*: the squared size of all that cancelled in it, which sets its rounding
+error. A sample whose error could matter gets NaN, as does one with any invalid input.
 """
 
 import math
@@ -40,9 +40,9 @@ _RELATIVE_TOLERANCE = 2e-10
 class Reduction(ABC):
     """The work on one tile of samples.
 
-    A group's matrix keeps its values on and above the diagonal. Below, row i records how
-    much of each earlier column has been taken off column i. One more row has the squared
-    sizes with which the columns began.
+    A group's matrix keeps its values on and above the diagonal. Below, row i records
+    how much of each earlier column has been taken off column i. One more row has the
+    squared sizes with which the columns began.
     """
 
     def __init__(self, tile: Tile, drawing: Mask) -> None:
@@ -75,7 +75,7 @@ class Reduction(ABC):
         """χ², and the rounding error of ln p(y)."""
 
     def conditionals(self, group: Group) -> Matrix[Real]:
-        """A row for each unit and then each pivot, with its distribution given the rest.
+        """A row for each unit, then each pivot: its distribution given the rest.
 
         The last entry is its mean when all later columns are zero, the entries before
         are its slopes against those, and one more after the end is its std.
@@ -106,7 +106,7 @@ class Reduction(ABC):
         return where(is_precise & (abs(value) < math.inf), value, math.nan)
 
     def draw(self, draws: Matrix[Real]) -> None:
-        """Turn standard normals into a draw of every unknown, from the root outwards."""
+        """Turn standard normals into draws of the unknowns, from the root outwards."""
         for index in backwards(self.space.header.group_count):
             group = self.space.group(index)
             table, places = self.conditionals(group), integers_at(group.unknowns)

@@ -38,8 +38,10 @@ def power(base: Numbers, exponent: Numbers) -> Numbers:
         logarithm = np.log(np.asarray(base, np.longdouble))
         high = logarithm.astype(float)
         return exp_of_product(exponent, high, (logarithm - high).astype(float))
-    is_constant = isinstance(exponent, int | float | np.number)
-    if not is_constant or not 0 < abs(exponent) <= _LARGEST_PRODUCT or 2 * exponent % 1:
+    if not isinstance(exponent, int | float | np.number):
+        return np.float_power(base, exponent)
+    exponent = float(exponent)
+    if not 0 < abs(exponent) <= _LARGEST_PRODUCT or 2 * exponent % 1:
         return np.float_power(base, exponent)
     if exponent == 0.5:
         return np.sqrt(base)

@@ -69,7 +69,7 @@ class Tile:
     def __init__(
         self, space: Workspace, batch: Integer, first: Integer, count: Integer
     ) -> None:
-        """``batch`` has the address of the given columns, and then that of each input."""
+        """``batch`` has the address of the given columns, and then of each input."""
         self.space, self.first = space, first
         self._lanes = smaller(count - first, WIDTH)
         self.log_determinant = LogProduct()
@@ -141,8 +141,9 @@ class Tile:
     def chunks(self, group: Group) -> Iterator[tuple[Segment, Matrix[Real], Integer]]:
         """A machine loop that fills the varying columns, a few rows at a time.
 
-        Where the noise varies it also fills the inverse variances. It gives the segment,
-        its fixed columns from the chunk's first row on, and the number of rows.
+        Where the noise varies it also fills the inverse variances. It gives the
+        segment, its fixed columns from the chunk's first row on, and the number of
+        rows.
         """
         for index in loop(group.segment_count):
             segment = read_record(Segment, group.segments, index)
@@ -153,7 +154,7 @@ class Tile:
                     self._run_filler(fill, start, rows, self.space.columns)
                 for i in loop(segment.copy_count):
                     self._copy(read_record(Copy, segment.copies, i), start, rows)
-                with when(segment.noise_slots > 0):
+                with when(Integer.of(segment.noise_slots) > 0):
                     self._weigh(segment, start, rows)
                 yield (
                     segment,

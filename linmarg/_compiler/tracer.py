@@ -133,7 +133,7 @@ class Recorder:
     def write(self, target: object, value: object, where: object = True) -> Tracer:
         """Record ``target[where] = value``, and return the target's tracer."""
         before = self.lift(target)
-        after = self.lift(np.where(where, self.lift(value), before))
+        after = self.lift(self.apply(np.where, (where, value, before)))
         if where is True and self.lift(value).dtype == before.dtype:
             after = self.lift(value)
         if after.shape > before.shape or after.dtype != before.dtype:

@@ -14,7 +14,8 @@ from .tracer import NotTraceableError, Recorder
 Traceable: TypeAlias = Callable[[dict[str, Numbers]], Sequence[Numbers]]
 
 #: What an ordinary array holds once a traced value has been written into it. If the
-#: trace is the same for all of these, the function never read the array behind our back.
+#: trace is the same for all of these, the function never read the array behind our
+#: back.
 _DECOYS = 0.0, math.nan, math.inf, -math.inf
 #: A trace and its function may differ by this share of a column's largest value.
 _AGREEMENT = 1e-12
@@ -45,7 +46,7 @@ def trace(function: Traceable, names: Sequence[str], size: int) -> Trace | str:
         found = _record(function, names, recorder)
         for decoy in _DECOYS[1:] if recorder.overwritten else ():
             if _record(function, names, Recorder(size, decoy)) != found:
-                return "it writes a parameter into an array, and reads that by another name"
+                return "it overwrites an array, and reads that by another name"
     except NotTraceableError:
         return recorder.obstacle or "it does different things from one call to the next"
     return found

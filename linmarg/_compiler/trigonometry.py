@@ -63,7 +63,7 @@ def tan(angle: Real) -> Real:
 
 
 def cos_sin_of_turns(x: Real, high: Real, low: Real) -> tuple[Real, Real]:
-    """The cosine and the sine of x (high + low) turns, up to `LARGEST_PHASE` of them."""
+    """The cosine and the sine of x (high + low) turns, up to `LARGEST_PHASE`."""
     high, low = 4 * high, 4 * low
     rounded = fused(x, high, ROUNDER)
     quarters = multiply_add(x, low, fused(x, high, ROUNDER - rounded))

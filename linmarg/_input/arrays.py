@@ -50,7 +50,7 @@ def read_masked(value: Any, name: str, unit: Unit = None) -> tuple[Array, Array]
     return array, mask
 
 
-def as_array(value: Any, name: str, unit: Unit = None) -> Array:
+def as_array(value: object, name: str, unit: Unit = None) -> Array:
     """A copy as doubles, all finite."""
     if isinstance(value, Tracer):
         assume(np.isfinite(value))
@@ -60,7 +60,7 @@ def as_array(value: Any, name: str, unit: Unit = None) -> Array:
     return array
 
 
-def as_number(value: Any, name: str, unit: Unit = None) -> float:
+def as_number(value: object, name: str, unit: Unit = None) -> float:
     array = as_array(value, name, unit)
     if array.ndim:
         raise ValueError(f"{name} must be one number, but has shape {array.shape}")
@@ -70,14 +70,14 @@ def as_number(value: Any, name: str, unit: Unit = None) -> float:
 def holds(condition: Numbers) -> bool:
     """Whether a condition is true throughout.
 
-    In a trace that is not known yet. There the compiled code is made to leave any sample
-    that fails it to NumPy, which then raises the error.
+    In a trace that is not known yet. There the compiled code is made to leave any
+    sample that fails it to NumPy, which then raises the error.
     """
     assume(condition)
     return isinstance(condition, Tracer) or bool(np.all(condition))
 
 
-def require(good: Any, array: Any, name: str, demand: str) -> None:
+def require(good: Numbers, array: Numbers | str, name: str, demand: str) -> None:
     """Name the first entry of the array that is not good."""
     if not holds(good):
         where = np.unravel_index(np.argmin(good), np.shape(good))

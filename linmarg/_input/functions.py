@@ -12,7 +12,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 
-from .._algebra.common import Array
+from .._algebra.common import Array, Numbers
 from .._compiler.tracer import Tracer
 from .._compiler.tracing import is_close
 from .._runtime.errors import ParameterError, VectorizationWarning
@@ -30,7 +30,7 @@ _THOROUGH_BATCHES = 8
 
 
 def signature_parameters(
-    function: Callable[..., Any], skip: int = 0
+    function: Callable[..., object], skip: int = 0
 ) -> tuple[str, ...]:
     """The arguments that have no default, after the first ``skip``."""
     try:
@@ -60,13 +60,13 @@ def snapshot(held: Held) -> Held:
 
 
 def read_values(
-    given: Mapping[str, Any], names: tuple[str, ...], units: dict[str, Unit]
+    given: Mapping[str, object], names: tuple[str, ...], units: dict[str, Unit]
 ) -> tuple[Values, tuple[int, ...]]:
     """A user's parameter values, and the shape to which they broadcast."""
     require_known(given, names, "nonlinear parameter")
     if missing := [name for name in names if name not in given]:
         raise ParameterError(f"missing a value for the parameter {listing(missing)}")
-    arrays = {name: given[name] for name in names}
+    arrays: Values = {name: given[name] for name in names}
     for name, value in arrays.items():
         ready = type(value) is np.ndarray and value.dtype == float
         if not (ready and np.isfinite(value).all()):  # Large batches are not copied.
@@ -107,18 +107,22 @@ def sample_of(values: Values, row: int) -> Values:
     }
 
 
-def as_result(result: Any, shape: tuple[int, ...], what: str, values: Values) -> Array:
+def as_result(
+    result: object, shape: tuple[int, ...], what: str, values: Values
+) -> Array:
     """What a user's function returned, checked to broadcast to ``shape``."""
     if isinstance(result, Tracer):
         return cast(Array, result.astype(float))
     if type(result) is not np.ndarray or result.dtype != float:
         result = read_masked(result, f"the result of {what}")[0]
-    own = result.shape
-    if len(own) > len(shape) or any(
-        a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
+    found = result.shape
+    if len(found) > len(shape) or any(
+        a not in (1, b) for a, b in zip(found[::-1], shape[::-1], strict=False)
     ):
         where = describe(values) if len(shape) == 1 else " for a batch"
-        raise ValueError(f"{what} returned shape {own}{where}, but must return {shape}")
+        raise ValueError(
+            f"{what} returned shape {found}{where}, but must return {shape}"
+        )
     return np.asarray(result)
 
 
@@ -201,7 +205,7 @@ class Guard:
 class Function:
     """A user's function of named parameters, after ``leading`` other arguments."""
 
-    def __init__(self, function: Callable[..., Any], what: str, leading: int = 0):
+    def __init__(self, function: Callable[..., object], what: str, leading: int = 0):
         self.function = function
         self.parameters = signature_parameters(function, leading)
         #: What to call it in a message.
@@ -211,15 +215,19 @@ class Function:
     def raw(self, values: Values) -> Any:
         return self.function(**{name: values[name] for name in self.parameters})
 
-    def __call__(self, values: Values, size: int, *leading: Any) -> Array:
-        def call(own: Values) -> list[Array]:
-            count = batch_size(own)
+    def __call__(self, values: Values, size: int, *leading: object) -> Array:
+        def call(arguments: Values) -> list[Array]:
+            count = batch_size(arguments)
             shape = (size,) if count is None else (count, size)
-            return [as_result(self.function(*leading, **own), shape, self.what, own)]
+            return [
+                as_result(
+                    self.function(*leading, **arguments), shape, self.what, arguments
+                )
+            ]
 
         with np.errstate(all="ignore"):
-            own = {name: values[name] for name in self.parameters}
-            return self._guard(call, own, size)[0]
+            arguments = {name: values[name] for name in self.parameters}
+            return self._guard(call, arguments, size)[0]
 
     def __repr__(self) -> str:
         name = getattr(self.function, "__name__", "<lambda>").strip("<>")
@@ -239,7 +247,7 @@ class Function:
 Setting: TypeAlias = float | str | Function
 
 
-def as_setting(value: Any, name: str, unit: Unit = None) -> Setting:
+def as_setting(value: object, name: str, unit: Unit = None) -> Setting:
     """A setting that is one number a sample."""
     if isinstance(value, str | Function):
         return value
@@ -264,14 +272,17 @@ def parameters_of(*settings: object) -> tuple[str, ...]:
     return tuple(names)
 
 
-def value_of(setting: Any, values: Values, size: int = 1) -> Any:
+def value_of(setting: Setting, values: Values, size: int = 1) -> Numbers:
     """A number, or an array that broadcasts to (size,) or (B, size)."""
     if isinstance(setting, Function):
         return setting(values, size)
-    return values[setting] if isinstance(setting, str) else setting
+    value: Numbers = values[setting] if isinstance(setting, str) else setting
+    return value
 
 
-def require_at(good: Any, value: Any, name: str, demand: str, values: Values) -> None:
+def require_at(
+    good: Numbers, value: Numbers, name: str, demand: str, values: Values
+) -> None:
     """Name the first sample at which a value is not good."""
     if not holds(good):
         where = np.unravel_index(np.argmin(good), np.shape(good))

@@ -1,25 +1,25 @@
 """Names, values and settings as text, for messages and reprs."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import SupportsFloat
 
 import numpy as np
 
 
-def listing(names: Iterable[object], most: int = 12) -> str:
+def listing(names: Iterable[object], longest: int = 12) -> str:
     shown = [repr(name) for name in names]
-    if len(shown) > most:
-        shown[most - 2 : -1] = [f"… ({len(shown)} in all)"]
+    if len(shown) > longest:
+        shown[longest - 2 : -1] = [f"… ({len(shown)} in all)"]
     return ", ".join(shown) or "none"
 
 
-def describe(values: dict[str, Any]) -> str:
+def describe(values: Mapping[str, SupportsFloat]) -> str:
     """' at P=3.0, e=0.1', for messages."""
-    pairs = ", ".join(f"{name}={float(value)!r}" for name, value in values.items())
-    return f" at {pairs}" if pairs else ""
+    listed = ", ".join(f"{name}={float(value)!r}" for name, value in values.items())
+    return f" at {listed}" if listed else ""
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     """A short repr for a setting."""
     if isinstance(value, np.ndarray) and type(value) is np.ndarray:
         if value.size > 8 or value.ndim > 1:
@@ -34,11 +34,12 @@ def brief(value: Any) -> str:
     if isinstance(value, tuple):
         if len(value) > 8:
             return f"({brief(value[0])}, …, {brief(value[-1])})"
-        return f"({', '.join(map(brief, value))}{',' * (len(value) == 1)})"
+        trailing_comma = "," if len(value) == 1 else ""
+        return f"({', '.join(map(brief, value))}{trailing_comma})"
     return repr(value)
 
 
-def call_repr(name: str, /, *plain: Any, **named: Any) -> str:
+def call_repr(name: str, /, *plain: object, **named: object) -> str:
     parts = [brief(value) for value in plain]
     parts += [f"{k}={brief(value)}" for k, value in named.items() if value is not None]
     return f"{name}({', '.join(parts)})"

@@ -96,7 +96,7 @@ def _split_items(value: Any) -> tuple[Any, Unit]:
         if any(item is np.ma.masked for item in items):
             return [np.nan if item is np.ma.masked else item for item in items], None
         return value, None
-    if any(own is None for _, own in parts):
+    if any(item_unit is None for _, item_unit in parts):
         raise TypeError("a sequence mixes plain numbers with values that have units")
     return [convert(*part, unit, "a sequence") for part in parts], unit
 

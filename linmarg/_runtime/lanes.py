@@ -21,7 +21,7 @@ IntegerLike: TypeAlias = "Integer | int"
 
 
 class Value:
-    """``names`` has LLVM's name for each register, and ``depth`` is where it was made."""
+    """LLVM's name for each register, and the depth at which the value was made."""
 
     ELEMENT: ClassVar[str]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 from .._algebra.common import Array
@@ -58,7 +58,7 @@ class Basis(ABC):
         batches, code that works element by element is traced and compiled.
         """
 
-    def design_matrix(self, x: Any, /, **parameters: Any) -> Array:
+    def design_matrix(self, x: object, /, **parameters: object) -> Array:
         """The matrix M, of shape (..., N, K). The parameters broadcast together."""
         from .binding import design_matrix
 
@@ -86,7 +86,7 @@ class Basis(ABC):
 
         return Renamed(self, changes)
 
-    def on(self, column: Any) -> Basis:
+    def on(self, column: Hashable) -> Basis:
         """Read one column, where ``x`` is a mapping, a DataFrame or a Table."""
         from .compose import On
 

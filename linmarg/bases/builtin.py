@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -35,18 +35,25 @@ _UNITS: dict[str, Callable[[Unit], Unit]] = {
     "angle": lambda unit: "rad",
     "number": lambda unit: "",
 }
+Field: TypeAlias = "attrs.Attribute[object]"
 POSITIVE = "positive", lambda value: value > 0
 
 
 def setting(
     kind: str,
-    default: Any = attrs.NOTHING,
-    demand: tuple[str, Callable[[Any], Any]] | None = None,
-    **options: Any,
+    default: object = attrs.NOTHING,
+    demand: tuple[str, Callable[[Numbers], Numbers]] | None = None,
+    *,
+    kw_only: bool = False,
 ) -> Any:
-    """A field that holds a number, a Quantity, a parameter's name, a function or None."""
+    """A field for a number, a Quantity, a parameter's name, a function or None."""
     metadata = {"unit": _UNITS[kind], "demand": demand}
-    return attrs.field(default=default, metadata=metadata, **options)
+    return attrs.field(default=default, metadata=metadata, kw_only=kw_only)
+
+
+def optional_names(names: Iterable[str] | None) -> tuple[str, ...]:
+    """The names that a user gave. With none, the family's defaults are filled in."""
+    return () if names is None else as_names(names, "linear names")
 
 
 class BuiltIn(Basis):
@@ -56,10 +63,10 @@ class BuiltIn(Basis):
     `_residues`, which `BuiltInTerm` offers to the rest of the library.
     """
 
-    def _fields(self) -> list[Any]:
+    def _fields(self) -> list[Field]:
         return list(attrs.fields(type(self)))  # type: ignore[arg-type]
 
-    def _settings(self) -> list[tuple[Any, Any]]:
+    def _settings(self) -> list[tuple[Field, object]]:
         fields = (field for field in self._fields() if "unit" in field.metadata)
         return [(field, getattr(self, field.name)) for field in fields]
 
@@ -75,14 +82,14 @@ class BuiltIn(Basis):
             elif not has_unit(value):
                 self._set_number(field, value, None)
 
-    def _set_number(self, field: Any, value: Any, unit: Unit) -> None:
+    def _set_number(self, field: Field, value: object, unit: Unit) -> None:
         vars(self)[field.name] = as_number(value, field.name, unit)
         self._value(field.name, {})
 
     def _name_columns(self, defaults: Iterable[str]) -> None:
         """Check the field ``names``, or fill it in."""
-        defaults, given = tuple(defaults), vars(self).get("names")
-        names = defaults if given is None else as_names(given, "linear names")
+        defaults = tuple(defaults)
+        names = self.names or defaults
         if len(names) != len(defaults):
             raise ValueError(
                 f"this {type(self).__name__} has {len(defaults)} columns, but "
@@ -90,12 +97,10 @@ class BuiltIn(Basis):
             )
         vars(self).update(names=names, _default_names=names == defaults)
 
-    def _value(self, name: str, values: Values) -> Any:
-        value = getattr(self, name)
-        if isinstance(value, str):
-            value = values[value]
-            value = value if is_traced(values) else np.asarray(value, float)
-        value = value_of(value, values)
+    def _value(self, name: str, values: Values) -> Numbers:
+        value = value_of(getattr(self, name), values)
+        if not is_traced(values):
+            value = np.asarray(value, float)
         demand = getattr(attrs.fields(type(self)), name).metadata["demand"]  # type: ignore[arg-type]
         if demand is not None:
             require_at(demand[1](value), value, name, demand[0], values)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import attrs
 import numpy as np
@@ -14,16 +13,13 @@ from .._algebra.kepler import sine_and_versine
 from .._input.functions import Values
 from .._input.tables import X, numbers, pick
 from .._input.units import Unit, convert, span
-from .builtin import POSITIVE, BuiltIn, setting
+from .builtin import POSITIVE, BuiltIn, optional_names, setting
 
 BOUND = "at least 0 and below 1", lambda e: (e >= 0) & (e < 1)
 
 
 class _Orbit(BuiltIn):
-    period: Any
-    eccentricity: Any
-    phase: Any
-    t_ref: Any
+    """Has the settings period, eccentricity, phase and t_ref."""
 
     def _times(self, x: X) -> Array:
         return numbers(x, type(self).__name__)
@@ -55,18 +51,18 @@ class Keplerian(_Orbit):
     are in radians.
     """
 
-    period: Any = setting("length", "P", POSITIVE)
-    eccentricity: Any = setting("number", "e", BOUND)
-    omega: Any = setting("angle", "omega")
-    phase: Any = setting("angle", "M0")
-    t_ref: Any = setting("position", 0)
+    period: object = setting("length", "P", POSITIVE)
+    eccentricity: object = setting("number", "e", BOUND)
+    omega: object = setting("angle", "omega")
+    phase: object = setting("angle", "M0")
+    t_ref: object = setting("position", 0)
     name: str = "K"
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
         vars(self)["names"] = (self.name,)
 
-    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> Sequence[Numbers]:
         omega = self._value("omega", parameters)
         cos, sin, radius = self._velocity(x, parameters)
         return [(np.cos(omega) * cos - np.sin(omega) * sin) / radius]
@@ -79,17 +75,17 @@ class LinearKeplerian(_Orbit):
     Equal, independent priors on them make ω uniform and K Rayleigh-distributed.
     """
 
-    period: Any = setting("length", "P", POSITIVE)
-    eccentricity: Any = setting("number", "e", BOUND)
-    phase: Any = setting("angle", "M0")
-    t_ref: Any = setting("position", 0)
-    names: Any = None
+    period: object = setting("length", "P", POSITIVE)
+    eccentricity: object = setting("number", "e", BOUND)
+    phase: object = setting("angle", "M0")
+    t_ref: object = setting("position", 0)
+    names: tuple[str, ...] = attrs.field(default=None, converter=optional_names)
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
         self._name_columns(("K_cos", "K_sin"))
 
-    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> Sequence[Numbers]:
         cos, sin, radius = self._velocity(x, parameters)
         inverse = 1 / radius
         return [cos * inverse, -sin * inverse]
@@ -130,11 +126,11 @@ class ThieleInnes(_AlongScan, _Orbit):
     settings are those of `Keplerian`, with which it can share parameters.
     """
 
-    period: Any = setting("length", "P", POSITIVE)
-    eccentricity: Any = setting("number", "e", BOUND)
-    phase: Any = setting("angle", "M0")
-    t_ref: Any = setting("position", 0)
-    names: Any = None
+    period: object = setting("length", "P", POSITIVE)
+    eccentricity: object = setting("number", "e", BOUND)
+    phase: object = setting("angle", "M0")
+    t_ref: object = setting("position", 0)
+    names: tuple[str, ...] = attrs.field(default=None, converter=optional_names)
     time: str = attrs.field(default="t", kw_only=True)
     scan_angle: str = attrs.field(default="psi", kw_only=True)
 
@@ -142,7 +138,7 @@ class ThieleInnes(_AlongScan, _Orbit):
         super().__attrs_post_init__()
         self._name_columns("ABFG")
 
-    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> Sequence[Numbers]:
         e, sine, versine = self._solve(x, parameters)
         axes = (1 - e) - versine, np.sqrt((1 - e) * (1 + e)) * sine
         return [axis * factor for axis in axes for factor in self._cos_sin_of_scan(x)]
@@ -159,12 +155,12 @@ class FiveParameterAstrometry(_AlongScan):
     ``parallax_factor`` name columns of x.
     """
 
-    t_ref: Any = setting("position", 0)
-    names: Any = None
+    t_ref: object = setting("position", 0)
+    names: tuple[str, ...] = attrs.field(default=None, converter=optional_names)
     time: str = attrs.field(default="t", kw_only=True)
     scan_angle: str = attrs.field(default="psi", kw_only=True)
     parallax_factor: str = attrs.field(default="parallax_factor", kw_only=True)
-    year: Any = setting("length", None, POSITIVE, kw_only=True)
+    year: object = setting("length", None, POSITIVE, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
@@ -183,7 +179,7 @@ class FiveParameterAstrometry(_AlongScan):
         years = "yr" if self.year in (None, 365.25) else None
         return ["", "", "", years, years]
 
-    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> Sequence[Numbers]:
         year = 365.25 if self.year is None else self._value("year", parameters)
         years = (self._times(x) - self._value("t_ref", parameters)) / year
         cos, sin = self._cos_sin_of_scan(x)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
@@ -13,29 +13,30 @@ from .._algebra.double_double import DoubleDouble
 from .._compiler.tracer import Tracer, assume
 from .._compiler.trigonometry import LARGEST_PHASE
 from .._input.arrays import read_only
-from .._input.functions import Function, Values
+from .._input.functions import Values
 from .._input.tables import X, numbers
-from .._input.units import has_unit
 from .._runtime.counts import as_count
-from .builtin import POSITIVE, BuiltIn, setting
+from .builtin import POSITIVE, BuiltIn, optional_names, setting
 
 
 class _Harmonics(BuiltIn):
     """Columns cos, sin for each of the first few multiples of a frequency."""
-
-    x0: Any
 
     @property
     def _rate(self) -> str:
         """The name of the setting that gives the frequency."""
         return "period"
 
-    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
-        x = self._shifted(x, parameters)
-        farthest = abs(x) if isinstance(x, Tracer) else np.abs(x).max(initial=0.0)
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> Sequence[Numbers]:
+        shifted = self._shifted(x, parameters)
+        farthest = (
+            abs(shifted)
+            if isinstance(shifted, Tracer)
+            else np.abs(shifted).max(initial=0.0)
+        )
         rates = self._turns_per_unit(parameters)
         assume(farthest * abs(rates[-1][0]) < LARGEST_PHASE)
-        waves = (double_double.cos_sin_of_turns(x, *rate) for rate in rates)
+        waves = (double_double.cos_sin_of_turns(shifted, *rate) for rate in rates)
         return [column for cos_and_sin in waves for column in cos_and_sin]
 
     def _residues(self, x: X, values: Values) -> list[Numbers]:
@@ -48,7 +49,7 @@ class _Harmonics(BuiltIn):
             residues += [np.where(np.abs(angle) < 0.5, lost, 0.0), 0.0]
         return residues
 
-    def _shifted(self, x: X, values: Values) -> Array:
+    def _shifted(self, x: X, values: Values) -> Numbers:
         return numbers(x, type(self).__name__) - self._value("x0", values)
 
     def _turns_per_unit(self, values: Values) -> list[DoubleDouble]:
@@ -77,12 +78,14 @@ class Sinusoid(_Harmonics):
     ('cos1', 'sin1', 'cos2', 'sin2')
     """
 
-    period: Any = setting("length", None, POSITIVE)
-    frequency: Any = setting("frequency", None, kw_only=True)
-    omega: Any = setting("angular frequency", None, kw_only=True)
+    period: object = setting("length", None, POSITIVE)
+    frequency: object = setting("frequency", None, kw_only=True)
+    omega: object = setting("angular frequency", None, kw_only=True)
     harmonics: int = attrs.field(default=1, kw_only=True)
-    x0: Any = setting("position", 0, kw_only=True)
-    names: Any = attrs.field(default=None, kw_only=True)
+    x0: object = setting("position", 0, kw_only=True)
+    names: tuple[str, ...] = attrs.field(
+        default=None, converter=optional_names, kw_only=True
+    )
 
     def __attrs_post_init__(self) -> None:
         if sum(v is not None for v in (self.period, self.frequency, self.omega)) != 1:
@@ -109,10 +112,10 @@ class Fourier(_Harmonics):
     std is a function of `frequencies`, it is a stationary Gaussian process.
     """
 
-    period: Any = setting("length", demand=POSITIVE)
+    period: object = setting("length", demand=POSITIVE)
     modes: int = attrs.field(default=attrs.NOTHING)  # type: ignore[assignment]
-    x0: Any = setting("position", 0)
-    names: Any = None
+    x0: object = setting("position", 0)
+    names: tuple[str, ...] = attrs.field(default=None, converter=optional_names)
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
@@ -122,6 +125,6 @@ class Fourier(_Harmonics):
     @property
     def frequencies(self) -> Array:
         """The frequency of each column, in cycles per unit of x."""
-        if isinstance(self.period, str | Function) or has_unit(self.period):
+        if not isinstance(self.period, float):
             raise ValueError("frequencies needs a period that is a plain number")
         return read_only(np.repeat(np.arange(1, self.modes + 1), 2) / self.period)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import attrs
@@ -15,7 +15,7 @@ from .._input.functions import Values
 from .._input.tables import X, length, numbers
 from .._input.units import Unit, combine, has_unit
 from .._runtime.counts import as_count
-from .builtin import BuiltIn, setting
+from .builtin import BuiltIn, optional_names, setting
 
 
 def _as_degree(value: int) -> int:
@@ -31,7 +31,7 @@ def _span_of(xs: list[X], owner: str) -> Array:
     return np.array([x.min(), x.max()])
 
 
-def _increasing(value: Any, name: str, unit: Unit = None) -> Array:
+def _increasing(value: object, name: str, unit: Unit = None) -> Array:
     points = as_array(value, name, unit)
     if points.ndim != 1 or len(points) < 2 or not (np.diff(points) > 0).all():
         raise ValueError(f"{name} must be two or more numbers in increasing order")
@@ -50,7 +50,7 @@ class Constant(BuiltIn):
     def _reads(self) -> set[Hashable]:
         return set()
 
-    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> Sequence[Numbers]:
         return [np.ones(length(x))]
 
 
@@ -59,8 +59,8 @@ class Polynomial(BuiltIn):
     """Increasing powers of ``x - x0``, named c0, c1, … by default."""
 
     degree: int = attrs.field(converter=_as_degree)
-    x0: Any = setting("position", 0)
-    names: Any = None
+    x0: object = setting("position", 0)
+    names: tuple[str, ...] = attrs.field(default=None, converter=optional_names)
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
@@ -69,7 +69,7 @@ class Polynomial(BuiltIn):
     def _column_units(self, unit: Unit) -> list[Unit]:
         return [combine("", unit, -k) for k in range(self.degree + 1)]
 
-    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> Sequence[Numbers]:
         shifted = numbers(x, "Polynomial") - self._value("x0", parameters)
         return [shifted**k for k in range(self.degree + 1)]
 
@@ -95,14 +95,14 @@ class Chebyshev(BuiltIn):
 
     degree: int = attrs.field(converter=_as_degree)
     domain: Any = None
-    names: Any = None
+    names: tuple[str, ...] = attrs.field(default=None, converter=optional_names)
 
     def __attrs_post_init__(self) -> None:
         self._name_columns(f"T{k}" for k in range(self.degree + 1))
         if self.domain is not None and not has_unit(self.domain):
             self._set_domain(self.domain)
 
-    def _set_domain(self, domain: Any, unit: Unit = None) -> None:
+    def _set_domain(self, domain: object, unit: Unit = None) -> None:
         vars(self)["domain"] = _increasing(domain, "domain", unit)
         if len(self.domain) != 2:
             raise ValueError("domain must be two numbers, (low, high)")
@@ -112,7 +112,7 @@ class Chebyshev(BuiltIn):
         domain = _span_of(xs, "Chebyshev") if self.domain is None else self.domain
         self._set_domain(domain, unit)
 
-    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> Sequence[Numbers]:
         low, high = _span_of([x], "Chebyshev") if self.domain is None else self.domain
         x = numbers(x, "Chebyshev")
         unit = ((x - low) - (high - x)) / (high - low)
@@ -130,7 +130,7 @@ class BSpline(BuiltIn):
 
     knots: Any
     degree: int = attrs.field(default=3, converter=_as_degree)
-    names: Any = None
+    names: tuple[str, ...] = attrs.field(default=None, converter=optional_names)
 
     def __attrs_post_init__(self) -> None:
         if not has_unit(self.knots):
@@ -152,7 +152,7 @@ class BSpline(BuiltIn):
         super()._settle_on(xs, unit)
         vars(self)["knots"] = self._knots(xs, unit)
 
-    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> Sequence[Numbers]:
         from scipy import interpolate
 
         knots = np.pad(self._knots([x]), self.degree, mode="edge")

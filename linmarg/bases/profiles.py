@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
-from .._algebra.common import Array, Numbers
+from .._algebra.common import Numbers
 from .._compiler.piecewise import Piecewise, evaluate_piecewise
 from .._input.arrays import as_array, as_number, read_only, require
 from .._input.functions import require_at
@@ -23,15 +24,15 @@ _NEGLIGIBLE = -700.0
 class GaussianLine(BuiltIn):
     """``exp(-((x - center) / width)² / 2)``, so its coefficient is the peak height."""
 
-    center: Any = setting("position")
-    width: Any = setting("length", demand=POSITIVE)
+    center: object = setting("position")
+    width: object = setting("length", demand=POSITIVE)
     name: str = "amplitude"
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
         vars(self)["names"] = (self.name,)
 
-    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> Sequence[Numbers]:
         offset = numbers(x, "GaussianLine") - self._value("center", parameters)
         exponent = -0.5 * np.square(offset / self._value("width", parameters))
         in_wings = exponent < _NEGLIGIBLE
@@ -59,8 +60,8 @@ class Template(BuiltIn):
 
     x: Any
     y: Any
-    shift: Any = setting("length", 0)
-    stretch: Any = setting("number", 1, POSITIVE)
+    shift: object = setting("length", 0)
+    stretch: object = setting("number", 1, POSITIVE)
     name: str = "scale"
     degree: int = attrs.field(default=3, kw_only=True)
     outside: float | None = attrs.field(default=None, kw_only=True)
@@ -108,7 +109,7 @@ class Template(BuiltIn):
         at_end = np.pad(self.y[-1:], (0, self.degree))
         vars(self)["_curve"] = Piecewise.of(self.x, np.vstack([coefficients, at_end]))
 
-    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> Sequence[Numbers]:
         at = numbers(x, "Template") - self._value("shift", parameters)
         at = at / self._value("stretch", parameters)
         inside = (at >= self.x[0]) & (at <= self.x[-1])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import attrs
@@ -21,7 +21,7 @@ from .builtin import BuiltIn
 class Linear(BuiltIn):
     """The columns of x as they are: of an (N, K) array, or of a table by name."""
 
-    names: Any = attrs.field(converter=as_names)
+    names: tuple[str, ...] = attrs.field(converter=as_names)
 
     def _reads(self) -> set[Hashable]:
         return set(self.names)
@@ -29,7 +29,7 @@ class Linear(BuiltIn):
     def _column_units(self, unit: Unit) -> list[Unit]:
         return [unit.get(n) if isinstance(unit, dict) else unit for n in self.names]
 
-    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> Sequence[Numbers]:
         if isinstance(x, dict):
             return [numbers(pick(x, name), "Linear") for name in self.names]
         matrix = x[:, None] if x.ndim == 1 else x
@@ -41,11 +41,12 @@ class Linear(BuiltIn):
         return list(matrix.T)
 
 
-def _text(label: Any) -> str:
+def _text(label: object) -> str:
     if isinstance(label, bytes):
         label = label.decode()
-    whole = isinstance(label, float | np.floating) and float(label).is_integer()
-    return str(int(label)) if whole else str(label).strip()
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))
+    return str(label).strip()
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -62,7 +63,7 @@ class Offsets(BuiltIn):
         What the names start with.
     """
 
-    column: Any
+    column: Hashable
     labels: Any = None
     prefix: str = "offset_"
 
@@ -97,7 +98,7 @@ class Offsets(BuiltIn):
                 raise ValueError("every row is missing, so Offsets needs labels=")
             vars(self)["labels"] = tuple(map(_text, found))
 
-    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> Sequence[Numbers]:
         found, which = np.unique(self._read(x), return_inverse=True)
         place = {_text(label): i for i, label in enumerate(found)}
         labels = self.labels or tuple(place)

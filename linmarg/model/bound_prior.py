@@ -19,7 +19,7 @@ from .._input.functions import (
 )
 from .._input.messages import describe, listing
 from .._input.units import Unit, span
-from ..prior import Entries, GaussianPrior, allowed, as_block, as_entry
+from ..prior import Entries, GaussianPrior, allowed, as_block, as_entry, parts_of
 
 
 class BoundPrior:
@@ -42,7 +42,7 @@ class BoundPrior:
         self.matrices: list[tuple[str, Array, Function]] = []
         self.may_be_flat = np.zeros(len(names), bool)
         mean, std, blocks = np.zeros(len(names)), np.zeros(len(names)), []
-        for part in prior._parts:
+        for part in parts_of(prior):
             index = np.array([self._place[name] for name in part.names or names], int)
             self.may_be_flat[index] = part.improper_evidence
             self._spread(part.mean, "mean", index, mean)

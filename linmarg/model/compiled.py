@@ -154,7 +154,8 @@ class _Describer:
         std, noise, whitener = self._noise(dataset)
         basis = BoundBasis(tuple(t for t in dataset.basis.terms if not t.parameters))
         fixed = dataset.columns[np.isin(dataset.basis.names, basis.names)].tolist()
-        traced, given, more_fixed = [], [], []
+        traced, given = [], []
+        more_fixed: list[Array] = []
         for number, columns in self._varying_pieces(dataset):
             if (trace := self._traces[number]) is None:
                 self.given_columns.append(_GivenColumns(number, whitener))

@@ -13,7 +13,7 @@ from ..likelihood import Likelihood, noise_of
 
 
 class DataSet:
-    """``columns`` says where each name of the basis is among the model's coefficients."""
+    """``columns`` has the model's index for each coefficient of the basis."""
 
     def __init__(
         self, likelihood: Likelihood, basis: BoundBasis, columns: Array

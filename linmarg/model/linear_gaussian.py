@@ -23,7 +23,7 @@ from .._input.tables import column_names, length
 from .._input.units import has_unit
 from .._runtime.errors import ImproperPriorError
 from ..bases import Basis, Linear
-from ..gaussian import Gaussian
+from ..gaussian import Gaussian, from_factor
 from ..likelihood import Likelihood
 from ..prior import GaussianPrior, as_prior
 from .curves import Component, Curve
@@ -90,11 +90,13 @@ class LinearGaussianModel:
             raise TypeError(f"basis must be an instance of Basis, not {basis!r}")
         several = isinstance(likelihood, list | tuple)
         given: list[Any] = list(likelihood) if several else [likelihood]  # type: ignore[arg-type]
-        if not given or not all(isinstance(own, Likelihood) for own in given):
+        if not given or not all(isinstance(data, Likelihood) for data in given):
             raise TypeError(
                 "likelihood must be a Likelihood, or a non-empty list of them"
             )
-        as_names([own.name for own in given if own.name is not None], "data set names")
+        as_names(
+            [data.name for data in given if data.name is not None], "data set names"
+        )
         prior = as_prior(prior)
         structure = Structure(basis, prior, given)
         held = tuple(dataset.likelihood for dataset in structure.datasets)
@@ -116,17 +118,8 @@ class LinearGaussianModel:
         """The nonlinear parameters."""
         return self._structure.parameters
 
-    def _scalars(self, parameters: dict[str, Any]) -> Values:
-        values, shape = read_values(parameters, self.parameters, self._structure.units)
-        if shape:
-            raise ValueError(
-                f"this method takes one value of each parameter, not shape {shape}. "
-                "log_marginal_likelihood and curves take arrays."
-            )
-        return values
-
-    def _problem(self, parameters: dict[str, Any]) -> tuple[Any, ...]:
-        structure, values = self._structure, self._scalars(parameters)
+    def _problem(self, parameters: dict[str, object]) -> tuple[Any, ...]:
+        structure, values = self._structure, self._structure.one_sample(parameters)
         data, prior = structure.at(values)
         means = [
             np.broadcast_to(dataset.mean(values), len(part.target))
@@ -135,11 +128,13 @@ class LinearGaussianModel:
         flat = structure.prior.may_be_flat
         return data, prior, self.names, flat, means, describe(values)
 
-    def marginalize(self, /, **parameters: Any) -> Marginalization:
+    def marginalize(self, /, **parameters: object) -> Marginalization:
         """Refactor likelihood × prior into posterior × evidence."""
         return marginalize_all(*self._problem(parameters))
 
-    def marginalize_sequentially(self, /, **parameters: Any) -> list[Marginalization]:
+    def marginalize_sequentially(
+        self, /, **parameters: object
+    ) -> list[Marginalization]:
         """One result for each data set, with the earlier ones folded into its prior.
 
         The evidences are the paper's (b_j, B_j), and their logs sum to the total. The
@@ -147,11 +142,11 @@ class LinearGaussianModel:
         """
         return marginalize_in_turn(*self._problem(parameters))
 
-    def log_marginal_likelihood(self, /, **parameters: Any) -> Any:
+    def log_marginal_likelihood(self, /, **parameters: object) -> Any:
         """ln p(y | parameters). Scalars give a float, and arrays broadcast."""
         names = self._structure.parameters
         if len(parameters) == len(names):
-            values = {name: parameters.get(name) for name in names}
+            values: Values = {name: parameters.get(name) for name in names}
             if all(isinstance(v, float) and math.isfinite(v) for v in values.values()):
                 return self._router.for_small_batches().one(values)
         values, shape = read_values(parameters, names, self._structure.units)
@@ -171,12 +166,12 @@ class LinearGaussianModel:
 
     def predict(
         self,
-        x: Any,
+        x: object,
         /,
         *,
         component: Component = None,
         dataset: int | str | None = None,
-        **parameters: Any,
+        **parameters: object,
     ) -> Gaussian:
         """The posterior of the model curve at ``x``, without noise.
 
@@ -190,24 +185,24 @@ class LinearGaussianModel:
             the curve is that of the shared basis.
         """
         values, curve = (
-            self._scalars(parameters),
+            self._structure.one_sample(parameters),
             Curve(self._structure, component, dataset),
         )
         x, solution = curve.read(x), self._fit(values)[2]
         operator = np.zeros((length(x), len(self.names)))
         operator[:, curve.columns] = curve.design(x, values)
         mean = operator @ solution.mean + curve.mean(x, values)
-        return Gaussian._of(mean, solution.covariance.transform(operator))
+        return from_factor(mean, solution.covariance.transform(operator))
 
     def curves(
         self,
-        x: Any,
+        x: object,
         samples: Any,
         /,
         *,
         component: Component = None,
         dataset: int | str | None = None,
-        **parameters: Any,
+        **parameters: object,
     ) -> Array:
         """The model curve of each sample, with shape (samples, points).
 
@@ -240,11 +235,11 @@ class LinearGaussianModel:
         step = max(1, 2**20 // max(1, length(x) * len(needed)))
         for start in range(0, count, step):
             rows = slice(start, start + step)
-            own = {k: np.reshape(v, (-1, 1))[rows] for k, v in values.items()}
-            design = curve.design(x, own, len(curves[rows]))
+            block = {k: np.reshape(v, (-1, 1))[rows] for k, v in values.items()}
+            design = curve.design(x, block, len(curves[rows]))
             for i, name in enumerate(curve.names):
-                curves[rows] += design[..., i] * own[name]
-            curves[rows] += curve.mean(x, own)
+                curves[rows] += design[..., i] * block[name]
+            curves[rows] += curve.mean(x, block)
         return curves
 
     def _by_dataset(self, pieces: list[Any]) -> Any:
@@ -258,37 +253,45 @@ class LinearGaussianModel:
             padded[-1][~dataset.likelihood.missing] = piece
         return padded
 
-    def residuals(self, /, **parameters: Any) -> Any:
+    def residuals(self, /, **parameters: object) -> Any:
         """y less the posterior mean curve, whitened by the noise.
 
         Missing and exact rows have NaN. A list of likelihoods gives a list of arrays.
         """
-        data, _, solution = self._fit(self._scalars(parameters))
+        data, _, solution = self._fit(self._structure.one_sample(parameters))
         pieces = [np.full(len(part.target), np.nan) for part in data]
         for part, piece in zip(data, pieces, strict=True):
             residual = part.target - part.design @ solution.mean[part.columns]
             piece[part.noise.noisy_rows] = part.noise.whiten(residual[:, None])[:, 0]
         return self._by_dataset(self._padded(pieces))
 
-    def leave_one_out(self, /, **parameters: Any) -> Any:
+    def leave_one_out(self, /, **parameters: object) -> Any:
         """Predict each point from all the others, in closed form.
 
         Returns a `LeaveOneOut`, or for a list of likelihoods a list of them.
         """
-        data, prior, solution = self._fit(self._scalars(parameters))
+        data, prior, solution = self._fit(self._structure.one_sample(parameters))
         miss, std = leave_one_out(data, prior, solution)
         with np.errstate(all="ignore"):
             logpdf = -0.5 * ((miss / std) ** 2 + LOG_2PI) - np.log(std)
         logpdf = np.where(std == 0, np.inf, np.where(np.isinf(std), -np.inf, logpdf))
-        columns = (self._padded(split_rows(data, own)) for own in (miss, std, logpdf))
+        columns = (
+            self._padded(split_rows(data, piece)) for piece in (miss, std, logpdf)
+        )
         return self._by_dataset(
             [
-                LeaveOneOut(read_only(own.likelihood.y - a), read_only(b), read_only(c))
-                for own, a, b, c in zip(self._structure.datasets, *columns, strict=True)
+                LeaveOneOut(
+                    read_only(dataset.likelihood.y - miss),
+                    read_only(std),
+                    read_only(logpdf),
+                )
+                for dataset, miss, std, logpdf in zip(
+                    self._structure.datasets, *columns, strict=True
+                )
             ]
         )
 
-    def simulate(self, /, *, rng: Seed = None, **parameters: Any) -> Any:
+    def simulate(self, /, *, rng: Seed = None, **parameters: object) -> Any:
         """Draw new y: an array, or for a list of likelihoods a list of arrays.
 
         Linear parameters are drawn from the prior, unless they are given by name along
@@ -300,7 +303,7 @@ class LinearGaussianModel:
         chosen = [
             as_number(parameters.pop(n), n, structure.units.get(n)) for n in given
         ]
-        values = self._scalars(parameters)
+        values = self._structure.one_sample(parameters)
         data, prior = structure.at(values)
         # A value that is given replaces an independent prior, and conditions a block.
         std = prior.std.copy()
@@ -318,7 +321,7 @@ class LinearGaussianModel:
             raise ValueError(
                 f"the values of {listing(given)} lie off the prior's subspace"
             )
-        theta = Gaussian._of(found.mean, found.covariance).sample(1, generator)[0]
+        theta = from_factor(found.mean, found.covariance).sample(1, generator)[0]
         pieces = [
             part.design @ theta[part.columns]
             + dataset.mean(values)
@@ -333,7 +336,7 @@ class LinearGaussianModel:
         )
 
     def _described(self) -> dict[str, str]:
-        shown = [repr(own.likelihood) for own in self._structure.datasets[:6]]
+        shown = [repr(dataset.likelihood) for dataset in self._structure.datasets[:6]]
         if len(self._structure.datasets) > 6:
             shown[-1] = f"… ({len(self._structure.datasets)} in all)"
         listed = ", ".join(shown)

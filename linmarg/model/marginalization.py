@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import NoReturn
 
 import attrs
 import numpy as np
 
 from .._algebra.careful import Solution, UndeterminedError
-from .._algebra.common import Array
+from .._algebra.common import Array, Numbers
 from .._algebra.evidence import Evidence, expected
 from .._algebra.problem import Block, Data, Prior
 from .._input.messages import listing
 from .._runtime.errors import ImproperPriorError
-from ..gaussian import Gaussian
+from ..gaussian import Gaussian, from_factor
 from .structure import improper_message
 
 
@@ -48,7 +48,7 @@ class _Improper(Evidence):
         super().__init__(data, prior)
         self._refusal = refusal
 
-    def _refuse(self, *args: Any, **options: Any) -> Any:
+    def _refuse(self, *args: object, **options: object) -> NoReturn:
         raise ImproperPriorError(
             self._refusal
             or "under an infinitely wide prior the evidence has infinite variance: "
@@ -70,7 +70,7 @@ class Marginalization:
     _log_evidence: float
     _posterior: Callable[[], Gaussian]
     _refusal: str | None
-    _mean: Any = 0.0
+    _mean: Numbers = 0.0
 
     @cached_property
     def posterior(self) -> Gaussian:
@@ -84,7 +84,7 @@ class Marginalization:
         factor = (
             _Improper(data, prior, self._refusal) if flat else Evidence(data, prior)
         )
-        return Gaussian._of(expected(data, prior.mean) + self._mean, factor)
+        return from_factor(expected(data, prior.mean) + self._mean, factor)
 
     def _require_evidence(self) -> None:
         if self._refusal:
@@ -105,7 +105,7 @@ class Marginalization:
     def __iter__(self) -> Iterator[Gaussian]:
         return iter((self.posterior, self._evidence))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "posterior": self.posterior, "_posterior": None}
 
     def __repr__(self) -> str:
@@ -131,7 +131,7 @@ def marginalize_all(
 
     def posterior() -> Gaussian:
         require_consistent(solution, where)
-        return Gaussian._of(solution.mean, solution.covariance, names)
+        return from_factor(solution.mean, solution.covariance, names)
 
     refusal = _refusal(names, prior.flat & ~may_be_flat)
     return Marginalization(
@@ -166,12 +166,12 @@ def marginalize_in_turn(
         def posterior() -> Gaussian:
             seen = [np.flatnonzero(~prior.flat), *(p.columns for p in data[:count])]
             index = _with_blocks(np.concatenate(seen), prior)
-            own = tuple(names[i] for i in index)
+            local_names = tuple(names[i] for i in index)
             parts = [_relabel(part, index) for part in data[:count]]
             found = require_consistent(
-                solve(parts, prior.take(index), own, where), where
+                solve(parts, prior.take(index), local_names, where), where
             )
-            return Gaussian._of(found.mean, found.covariance, own)
+            return from_factor(found.mean, found.covariance, local_names)
 
         return posterior
 
@@ -179,12 +179,12 @@ def marginalize_in_turn(
     current = Prior(prior.mean.copy(), prior.std.copy(), prior.blocks)
     for step, part in enumerate(data):
         index = _with_blocks(part.columns, current)
-        own, local = [names[i] for i in index], current.take(index)
+        local_names, local = [names[i] for i in index], current.take(index)
         parts = [_relabel(part, index)]
-        found = solve(parts, local, own, f" after data set {step}{where}")
+        found = solve(parts, local, local_names, f" after data set {step}{where}")
         possible = possible and found.consistent
         value = found.log_evidence if possible else -np.inf
-        refusal = _refusal(own, local.flat & ~may_be_flat[index])
+        refusal = _refusal(local_names, local.flat & ~may_be_flat[index])
         results.append(
             Marginalization(
                 parts, local, value, posterior_after(step + 1), refusal, means[step]

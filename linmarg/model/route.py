@@ -1,4 +1,4 @@
-"""One way to evaluate batches of a model: compiled where possible, in blocks, on threads."""
+"""One way to evaluate batches: compiled where possible, in blocks, on threads."""
 
 import math
 
@@ -17,8 +17,9 @@ from .uncompiled import Uncompiled
 #: The estimated error in ln p(y) up to which the kernels vouch for a sample: for users,
 #: and for sweeps of the prior, where only 10⁸ samples could show the difference.
 EXACT, ROUGH = 2e-7, 1e-4
-#: A block has enough samples to hide Python's overhead, and few enough to stay in cache:
-#: at most this many, this many nanoseconds of work, and this many numbers from NumPy.
+#: A block has enough samples to hide Python's overhead, and few enough to stay in
+#: cache: at most this many, this many nanoseconds of work, and this many numbers from
+#: NumPy.
 _BLOCK_SAMPLES, _BLOCK_TIME, _BLOCK_DOUBLES = 2**15, 2e6, 2**17
 #: If NumPy makes more numbers than this for a sample, a whole tile would take too much
 #: memory.

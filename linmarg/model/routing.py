@@ -1,8 +1,8 @@
 """Choose the route for a batch: which pieces of the model run as compiled code.
 
-linmarg's own pieces are traced once. A user's code is traced again for each large batch,
-since an array or a global that it reads may have changed. An equal trace reuses the last
-route. The choice depends only on the batch's size, and never on earlier calls.
+linmarg's own pieces are traced once. A user's code is traced again for each large
+batch, since an array or a global that it reads may have changed. An equal trace reuses
+the last route. The choice depends only on the batch's size, and never on earlier calls.
 """
 
 import logging

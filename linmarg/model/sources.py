@@ -1,6 +1,6 @@
 """The pieces of a model that parameters change: terms, means and functions."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 
 import attrs
@@ -17,7 +17,7 @@ class Source:
 
     #: What to call it in a message.
     label: str
-    function: Callable[[Values], list[Numbers]]
+    function: Callable[[Values], Sequence[Numbers]]
     parameters: tuple[str, ...]
     size: int
     #: A user's code may read state that changes, so it is traced afresh for each call.

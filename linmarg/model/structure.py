@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
 from .._algebra.common import Array
 from .._algebra.problem import Data, Prior
 from .._input.arrays import require_known, unique
-from .._input.functions import Values
+from .._input.functions import Values, read_values
 from .._input.messages import listing
 from .._input.tables import common_unit, take
 from .._input.units import Unit, combine, span
@@ -123,6 +123,16 @@ class Structure:
         for name, unit in found.items():
             if unit is not None:
                 self.units.setdefault(name, unit)
+
+    def one_sample(self, parameters: Mapping[str, object]) -> Values:
+        """A user's values for the nonlinear parameters, checked."""
+        values, shape = read_values(parameters, self.parameters, self.units)
+        if shape:
+            raise ValueError(
+                f"this method takes one value of each parameter, not shape {shape}. "
+                "log_marginal_likelihood and curves take arrays."
+            )
+        return values
 
     def at(self, values: Values) -> tuple[list[Data], Prior]:
         return [dataset.at(values) for dataset in self.datasets], self.prior.at(values)

@@ -105,19 +105,21 @@ class BuiltInNoise(Noise):
         self, x: X, kept: Array, scale: float, jitter: float, values: Values
     ) -> Whitener: ...
 
-    def _whole(self, x: Any, values: Values) -> Whitener:
+    def _whole(self, x: X, values: Values) -> Whitener:
         x = read_x(x)[0]
         factor = self._factor(x, np.ones(length(x), bool), 1.0, 0.0, values)
         if factor.singular:
             raise ValueError("a singular covariance cannot be whitened")
         return factor
 
-    def whiten(self, x: Any, values: ArrayLike, *args: Any, **parameters: Any) -> Array:
+    def whiten(
+        self, x: X, values: ArrayLike, *args: object, **parameters: float
+    ) -> Array:
         array = as_array(values, "values")
         white = self._whole(x, parameters).whiten(array.reshape(len(array), -1))
         return white.reshape(array.shape)
 
-    def log_determinant(self, x: Any, *args: Any, **parameters: Any) -> float:
+    def log_determinant(self, x: X, *args: object, **parameters: float) -> float:
         return self._whole(x, parameters).log_det
 
 

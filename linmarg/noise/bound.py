@@ -24,7 +24,7 @@ def checked_level(setting: Setting, name: str, values: Values) -> Numbers:
 
 
 class BoundNoise:
-    """The covariance scale² C + jitter² I. What no parameter changes is factored once."""
+    """The covariance scale² C + jitter² I, factored only once if it can be."""
 
     def __init__(
         self,

@@ -8,22 +8,25 @@ the model off the data.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.common import Array
-from .._input.arrays import Seed, as_array, as_names, as_number, require_known
+from .._input.arrays import Seed, as_array, as_number, require_known
 from .._input.messages import listing
 from .._input.tables import numbers, pick
-from .._input.units import Unit, span
+from .._input.units import span
 from .._runtime.counts import as_count
 from ..model.curves import Component, Curve
 from ..model.linear_gaussian import LinearGaussianModel, structure_of
+from ..results.corner import axis_label
 from ..results.samples import Samples
-from ..results.summary import unwrapped
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["corner", "curves", "fit", "phase_fold", "scan"]
 
@@ -31,18 +34,12 @@ _CURVE = "C0"
 _MARKS = ("k", "o"), ("C1", "s"), ("C2", "^"), ("C3", "D"), ("C4", "v"), ("C5", "P")
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     from matplotlib import pyplot
 
     return pyplot.subplots(layout="constrained")[1]
-
-
-def _label(name: object, unit: Unit = None) -> str:
-    """Plain text: a dollar sign in a name does not start mathematics."""
-    text = f"{name} [{unit}]" if unit is not None and str(unit) else str(name)
-    return text.replace("$", r"\$")
 
 
 class _View:
@@ -53,19 +50,19 @@ class _View:
         model: LinearGaussianModel,
         dataset: int | str | None,
         component: Component,
-        column: Any,
+        column: Hashable,
     ) -> None:
         self.model, structure = model, structure_of(model)
         self.choice: dict[str, Any] = {"dataset": dataset, "component": component}
         self.curve = curve = Curve(structure, component, dataset)
         wanted = {*curve.columns.tolist()}
         self._shown = [
-            (i, own)
-            for i, own in enumerate(structure.datasets)
+            (i, shown)
+            for i, shown in enumerate(structure.datasets)
             if (
-                wanted <= {*own.columns.tolist()}
+                wanted <= {*shown.columns.tolist()}
                 if dataset is None
-                else own is structure.dataset(dataset)
+                else shown is structure.dataset(dataset)
             )
         ]
         first = self._shown[0][1].likelihood
@@ -90,7 +87,7 @@ class _View:
     def grid(self, x: ArrayLike | None) -> Array:
         if x is not None:
             return as_array(x, "x", self.x_unit)
-        seen = np.concatenate([self.x_of(own.x) for _, own in self._shown])
+        seen = np.concatenate([self.x_of(shown.x) for _, shown in self._shown])
         if len(seen) == 0:
             raise ValueError("every row is missing, so pass x= for the curve")
         return np.linspace(seen.min(), seen.max(), 1000)
@@ -98,12 +95,12 @@ class _View:
     def draw_data(self, ax: Any, values: Mapping[str, Any], fold: Any = None) -> None:
         """The data, less whatever of the model at ``values`` is not in the curve."""
         for order, (i, dataset) in enumerate(self._shown):
-            own = dataset.likelihood
+            likelihood = dataset.likelihood
             x, y = self.x_of(dataset.x), dataset.y
             if len(self._shown) > 1 or self.choice["component"] is not None:
                 theta = np.array([values[self.model.names[k]] for k in dataset.columns])
                 theta[np.isin(dataset.columns, self.curve.columns)] = 0
-                nonlinear = self.model._scalars(
+                nonlinear = structure_of(self.model).one_sample(
                     {k: values[k] for k in self.model.parameters}
                 )
                 y = dataset.target(nonlinear) - dataset.design(nonlinear) @ theta
@@ -120,14 +117,14 @@ class _View:
                 linestyle="none",
                 markersize=4 if len(y) < 50 else 2,
                 elinewidth=1 if len(y) < 50 else 0.4,
-                label=_label(own.name or f"data set {i}")
+                label=axis_label(likelihood.name or f"data set {i}")
                 if len(self._shown) > 1
                 else None,
             )
         if 1 < len(self._shown) <= len(_MARKS):
             ax.legend()
-        ax.set_xlabel("phase" if fold else _label(self.column or "x", self.x_unit))
-        ax.set_ylabel(_label("y", self.y_unit))
+        ax.set_xlabel("phase" if fold else axis_label(self.column or "x", self.x_unit))
+        ax.set_ylabel(axis_label("y", self.y_unit))
 
 
 def _typical(samples: Samples) -> dict[str, float]:
@@ -138,7 +135,9 @@ def _typical(samples: Samples) -> dict[str, float]:
 
 def _at_mean(model: LinearGaussianModel, given: Mapping[str, Any]) -> dict[str, Any]:
     """Nonlinear values, and the posterior mean of the linear parameters given them."""
-    values = model._scalars({k: v for k, v in given.items() if k not in model.names})
+    values = structure_of(model).one_sample(
+        {k: v for k, v in given.items() if k not in model.names}
+    )
     mean = model.marginalize(**values).posterior.mean
     return values | dict(zip(model.names, mean, strict=True))
 
@@ -152,9 +151,9 @@ def fit(
     level: float = 0.68,
     dataset: int | str | None = None,
     component: Component = None,
-    column: Any = None,
-    ax: Any = None,
-) -> Any:
+    column: Hashable = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The data, the MAP curve, and a central credible band of probability ``level``.
 
     ``at`` is a mapping of the nonlinear parameters' values, for the exact band given
@@ -194,10 +193,10 @@ def curves(
     x: ArrayLike | None = None,
     dataset: int | str | None = None,
     component: Component = None,
-    column: Any = None,
+    column: Hashable = None,
     rng: Seed = 0,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """The data, and the curves of ``n`` samples picked at random."""
     view = _View(model, dataset, component, column)
     values, grid = _at_mean(model, _typical(samples)), view.grid(x)
@@ -227,9 +226,9 @@ def phase_fold(
     x0: float = 0.0,
     dataset: int | str | None = None,
     component: Component = None,
-    column: Any = None,
-    ax: Any = None,
-) -> Any:
+    column: Hashable = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The data and the MAP curve against phase, which is zero at ``x0``.
 
     ``period`` is a number or a parameter's name, and ``at`` is as in `fit`. If the
@@ -261,8 +260,8 @@ def scan(
     /,
     *,
     log: bool = True,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """The marginal likelihood, or its log, along one parameter.
 
     ``at`` gives a 1-D array for that parameter, and one value for each of the others.
@@ -280,8 +279,8 @@ def scan(
         and np.allclose(np.diff(np.log(grid), 2), 0, atol=1e-14)
     ):
         ax.set_xscale("log")
-    ax.set_xlabel(_label(name, unit))
-    ax.set_ylabel(_label("ln " * log + f"p(y | {name})"))
+    ax.set_xlabel(axis_label(name, unit))
+    ax.set_ylabel(axis_label(f"ln p(y | {name})" if log else f"p(y | {name})"))
     return ax
 
 
@@ -298,31 +297,4 @@ def corner(
     Angles are cut where they are sparsest, and a log-scale parameter that spans over a
     decade gets a log axis. Other keywords go to `corner.corner`.
     """
-    import corner as library
-
-    if len(samples) < 2:
-        raise ValueError(f"a corner plot needs at least 2 samples, not {len(samples)}")
-    names = as_names(
-        names or [name for name in samples.names if np.ptp(samples[name]) > 0]
-    )
-    if len(samples) < len(names):
-        raise ValueError(
-            f"a corner plot of {len(names)} columns needs that many samples"
-        )
-    columns = [unwrapped(samples[name], samples.angles.get(name)) for name in names]
-    logs = [
-        n in samples.log_scaled and samples[n].max() > 10 * samples[n].min()
-        for n in names
-    ]
-    defaults = {
-        "labels": [_label(name, samples.units.get(name)) for name in names],
-        "axes_scale": ["log" if log else "linear" for log in logs],
-        "plot_contours": len(samples) >= 1000,
-        "plot_density": len(samples) >= 1000,
-        "data_kwargs": {"alpha": min(1, 8 / len(samples) ** 0.5)},
-        "quiet": True,
-    }
-    figure = library.corner(np.transpose(columns), fig=fig, **(defaults | options))
-    for ax in figure.axes:  # corner labels every minor tick of a log axis.
-        ax.tick_params(which="minor", labelbottom=False, labelleft=False)
-    return figure
+    return samples.corner(names, fig=fig, **options)

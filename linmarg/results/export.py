@@ -1,13 +1,14 @@
-"""`Samples` in the containers of other libraries, none of which linmarg requires."""
+"""Samples in the containers of other libraries, none of which linmarg requires."""
 
 import importlib
 import warnings
+from types import ModuleType
 from typing import Any
 
-from .samples import Samples
+from .record import SampleRecord
 
 
-def _library(name: str) -> Any:
+def _library(name: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ModuleNotFoundError as error:
@@ -17,44 +18,46 @@ def _library(name: str) -> Any:
         ) from error
 
 
-def _facts(samples: Samples) -> dict[str, Any]:
+def _facts(record: SampleRecord) -> dict[str, object]:
     names = "method", "log_evidence", "log_evidence_error", "effective_sample_size"
-    facts = {name: getattr(samples, name) for name in (*names, "reliable")}
-    return {name: value for name, value in facts.items() if value is not None}
+    facts = record.facts.items()
+    return {k: v for k, v in facts if k in (*names, "reliable") and v is not None}
 
 
-def to_pandas(samples: Samples) -> Any:
-    frame = _library("pandas").DataFrame(dict(samples), copy=True)
-    frame.attrs.update(_facts(samples), units=dict(samples.units))
+def to_pandas(record: SampleRecord) -> Any:
+    frame = _library("pandas").DataFrame(record.columns, copy=True)
+    frame.attrs.update(_facts(record), units=dict(record.facts["units"]))
     return frame
 
 
-def to_table(samples: Samples) -> Any:
-    table = _library("astropy.table").Table(dict(samples), meta=_facts(samples))
+def to_table(record: SampleRecord) -> Any:
+    table = _library("astropy.table").Table(record.columns, meta=_facts(record))
     for name in table.colnames:
-        unit = samples.units.get(name, "rad" if name in samples.angles else None)
+        unit = record.facts["units"].get(
+            name, "rad" if name in record.facts["angles"] else None
+        )
         if unit is not None and unit.startswith("MJD"):
             table[name].description, unit = unit, "d"
         table[name].unit = unit
     return table
 
 
-def to_arviz(samples: Samples) -> Any:
+def to_arviz(record: SampleRecord) -> Any:
     arviz = _library("arviz")
-    shape = samples.chains, len(samples) // samples.chains
+    shape = record.facts["chains"], record.count // record.facts["chains"]
     modern = int(arviz.__version__.partition(".")[0]) >= 1
-    if clash := {"chain", "draw"} & set(samples.names):
+    if clash := {"chain", "draw"} & set(record.columns):
         raise ValueError(f"ArviZ keeps the name {clash.pop()!r} for itself: rename it")
     # A DataTree reads "/" as a path, so there it becomes a division slash.
-    names = [name.replace("/", "∕") if modern else name for name in samples.names]
+    names = [name.replace("/", "∕") if modern else name for name in record.columns]
     groups = {
         "posterior": {
             name: column.reshape(shape).copy()
-            for name, column in zip(names, dict(samples).values(), strict=True)
+            for name, column in zip(names, record.columns.values(), strict=True)
         }
     }
-    if samples.log_likelihood is not None and samples.log_prior is not None:
-        log_prob = samples.log_likelihood + samples.log_prior
+    if record.log_likelihood is not None and record.log_prior is not None:
+        log_prob = record.log_likelihood + record.log_prior
         groups["sample_stats"] = {"lp": log_prob.reshape(shape)}
     with warnings.catch_warnings():
         warnings.filterwarnings(
@@ -62,6 +65,6 @@ def to_arviz(samples: Samples) -> Any:
         )  # Many short chains are meant.
         data = arviz.from_dict(groups) if modern else arviz.from_dict(**groups)
     # netCDF has no booleans.
-    facts = _facts(samples) | {"reliable": int(samples.reliable)}
+    facts = _facts(record) | {"reliable": int(record.facts["reliable"])}
     data.posterior.attrs.update(facts, inference_library="linmarg")
     return data

@@ -7,20 +7,8 @@ sides, than chance would ever make it. Each side is then cut again, along any co
 
 import numpy as np
 
+from .._algebra.angles import open_circle
 from .._algebra.common import Array
-from ..target.priors import TURN
-
-
-def open_circle(angles: Array) -> Array:
-    """Angles as numbers on a line, with the circle cut where they are sparsest."""
-    order = np.sort(angles % TURN)
-    if len(order) < 2:
-        return angles
-    k = max(1, len(order) // 50)
-    around = np.append(order, order + TURN)
-    first = int((around[k : k + len(order)] - order).argmax())
-    gap = first + int(np.diff(around[first : first + k + 1]).argmax())
-    return np.asarray((angles - 0.5 * (around[gap] + around[gap + 1])) % TURN)
 
 
 def _best_cut(rows: Array) -> tuple[int, float] | None:
@@ -55,7 +43,8 @@ def is_blend(values: Array) -> bool:
     """Whether values clump, as do those of many peaks with a few samples each.
 
     Under a smooth density the log ratio of adjacent gaps is logistic, with a mean size
-    of 2 ln 2. Chance passes the threshold less than once in 10⁴.
+    of 2 ln 2. Chance passes the threshold roughly once in 10⁴, by simulation. The
+    answer is only a label, and changes no number.
     """
     gaps = np.diff(np.unique(values[np.isfinite(values)]))
     if len(gaps) < 20:

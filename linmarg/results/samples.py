@@ -6,7 +6,7 @@ import copy
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
@@ -15,7 +15,10 @@ from numpy.typing import ArrayLike
 from .._algebra.common import Array
 from .._input.arrays import as_names, read_masked, read_only
 from .._input.messages import listing
+from . import export, storage
+from .corner import draw_corner
 from .modes import find_modes, is_blend
+from .record import Facts, Modes, SampleRecord
 from .summary import Mode, Summary, interval
 
 
@@ -30,6 +33,10 @@ def _columns(columns: Mapping[str, ArrayLike]) -> dict[str, Array]:
     return {
         name: _column(columns[name], f"column {name!r}") for name in as_names(columns)
     }
+
+
+def _copied(diagnostics: dict[str, Any]) -> dict[str, Any]:
+    return copy.deepcopy(diagnostics)
 
 
 def _optional(kind: Any) -> Any:
@@ -63,7 +70,7 @@ class Samples:
     reliable: bool = attrs.field(default=True, converter=bool, kw_only=True)
     #: Figures from the run, by name.
     diagnostics: dict[str, Any] = attrs.field(
-        factory=dict, converter=copy.deepcopy, kw_only=True
+        factory=dict, converter=_copied, kw_only=True
     )
     #: Passing this as ``rng=`` repeats the run.
     seed: int | None = _optional(int)
@@ -80,7 +87,7 @@ class Samples:
     #: The unit of each column whose unit is known.
     units: dict[str, str] = _held(dict)
     # Each row's mode and each mode's weight, if known better than the rows show.
-    _known_modes: tuple[Array, Array] | None = attrs.field(default=None, init=False)
+    _known_modes: Modes | None = attrs.field(default=None, init=False)
 
     def __attrs_post_init__(self) -> None:
         lengths = {name: len(column) for name, column in self._per_row().items()}
@@ -97,10 +104,6 @@ class Samples:
             ("log_prior",): self.log_prior,
         }
         return {**self._columns, **{k: v for k, v in extra.items() if v is not None}}
-
-    def _with_modes(self, labels: Array, weights: Array) -> Samples:
-        vars(self)["_known_modes"] = read_only(labels), read_only(weights)
-        return self
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -125,7 +128,7 @@ class Samples:
         if isinstance(key, int | np.integer):
             return {name: float(column[key]) for name, column in self._columns.items()}
         rows = np.arange(len(self))[key]
-        worth = self.effective_sample_size
+        effective_size = self.effective_sample_size
         return attrs.evolve(
             self,
             columns={name: column[rows] for name, column in self._columns.items()},
@@ -133,7 +136,8 @@ class Samples:
             if self.log_likelihood is None
             else self.log_likelihood[rows],
             log_prior=None if self.log_prior is None else self.log_prior[rows],
-            effective_sample_size=worth and worth * len(set(rows.tolist())) / len(self),
+            effective_sample_size=effective_size
+            and effective_size * len(set(rows.tolist())) / len(self),
             chains=1,
         )
 
@@ -144,7 +148,7 @@ class Samples:
         return dict(self[int(self.log_likelihood.argmax())])
 
     @cached_property
-    def _modes(self) -> tuple[Array, Array]:
+    def _modes(self) -> Modes:
         if self._known_modes is not None:
             return self._known_modes
         with np.errstate(all="ignore"):
@@ -157,12 +161,12 @@ class Samples:
             np.array([rows[name] for name in names]).reshape(len(names), len(self)),
             np.array([name in self.angles for name in names], bool),
         )
-        return read_only(labels), np.bincount(labels) / max(len(self), 1)
+        return Modes(read_only(labels), np.bincount(labels) / max(len(self), 1))
 
     @property
     def mode_index(self) -> Array:
         """For each sample, the index in `modes` of the mode that it lies in."""
-        return self._modes[0]
+        return self._modes.index
 
     def _mode(self, index: int) -> Mode:
         members = self.mode_index == index
@@ -174,13 +178,13 @@ class Samples:
             {k: float(v[i]) for k, v in found.items()} for i in range(3)
         )
         blended = any(is_blend(column[members]) for column in self._columns.values())
-        weight = float(self._modes[1][index])
+        weight = float(self._modes.weights[index])
         return Mode(weight, int(members.sum()), median, low, high, blended)
 
     @cached_property
     def modes(self) -> tuple[Mode, ...]:
         """The separate peaks of the posterior, heaviest first."""
-        return tuple(map(self._mode, range(len(self._modes[1]))))
+        return tuple(map(self._mode, range(len(self._modes.weights))))
 
     def _heading(self) -> str:
         parts = [
@@ -199,46 +203,63 @@ class Samples:
 
     def corner(self, names: Sequence[str] | None = None, **options: Any) -> Any:
         """A corner plot: see `linmarg.plot.corner`."""
-        from .. import plot
-
-        return plot.corner(self, names, **options)
+        return draw_corner(record_of(self), names, **options)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write an HDF5 file, all at once or not at all."""
-        from . import storage
-
-        storage.save(self, path, overwrite)
+        storage.save(record_of(self), self._modes, path, overwrite)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Samples:
         """Read a file that `save` wrote."""
-        from . import storage
-
-        return storage.load(path)
+        return from_record(*storage.load(path))
 
     def to_pandas(self) -> Any:
         """A `pandas.DataFrame` of the columns, with the run's facts in ``.attrs``."""
-        from . import export
-
-        return export.to_pandas(self)
+        return export.to_pandas(record_of(self))
 
     def to_table(self) -> Any:
         """An `astropy.table.Table`, with units, and the run's facts in ``.meta``."""
-        from . import export
-
-        return export.to_table(self)
+        return export.to_table(record_of(self))
 
     def to_arviz(self) -> Any:
         """ArviZ's container, with emcee's walkers as chains.
 
         That is an InferenceData in ArviZ 0.x, and an xarray DataTree in 1.x.
         """
-        from . import export
-
-        return export.to_arviz(self)
+        return export.to_arviz(record_of(self))
 
     def __repr__(self) -> str:
         return f"Samples(<{self._heading()}>, names=({listing(self.names)}))"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def record_of(samples: Samples) -> SampleRecord:
+    facts = cast(
+        Facts, {name: getattr(samples, name) for name in Facts.__annotations__}
+    )
+    return SampleRecord(dict(samples), facts, samples.log_likelihood, samples.log_prior)
+
+
+def from_record(record: SampleRecord, modes: Modes) -> Samples:
+    per_row = {"log_likelihood": record.log_likelihood, "log_prior": record.log_prior}
+    return with_modes(Samples(record.columns, **record.facts, **per_row), modes)
+
+
+def modes_of(samples: Samples) -> Modes:
+    return samples._modes
+
+
+def with_modes(samples: Samples, modes: Modes) -> Samples:
+    """Give new samples modes that are known better than their own rows show."""
+    vars(samples)["_known_modes"] = Modes(
+        read_only(modes.index), read_only(modes.weights)
+    )
+    return samples
+
+
+def heaviest_mode(samples: Samples) -> Mode:
+    """``samples.modes[0]``, without the work of describing the others."""
+    return samples._mode(0)

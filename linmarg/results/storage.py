@@ -1,4 +1,4 @@
-"""`Samples` in HDF5. docs/files.md gives the layout."""
+"""Samples in HDF5 files. docs/files.md gives the layout."""
 
 import hashlib
 import json
@@ -7,21 +7,15 @@ import uuid
 from collections.abc import Generator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._algebra.common import Array
 from .._version import __version__
-from .samples import Samples
+from .record import Facts, Modes, SampleRecord
 
 FORMAT, FORMAT_VERSION = "linmarg.Samples", 1
-
-_FIELDS = (
-    *("method", "log_evidence", "log_evidence_error", "effective_sample_size"),
-    *("reliable", "diagnostics", "seed", "chains", "angles", "log_scaled", "units"),
-)
-_PER_SAMPLE = "log_likelihood", "log_prior", "mode_index"
 
 
 def _plain(value: object) -> Any:
@@ -36,30 +30,36 @@ def to_json(value: object) -> str:
     return json.dumps(value, default=_plain)
 
 
-def encode(samples: Samples) -> tuple[str, Array]:
+def encode(record: SampleRecord, modes: Modes) -> tuple[str, Array]:
     """JSON metadata, and one array: the columns, then the other values of each row."""
-    extras = [name for name in _PER_SAMPLE if getattr(samples, name) is not None]
-    metadata = {name: getattr(samples, name) for name in _FIELDS}
-    metadata |= {
-        "names": samples.names,
-        "extras": extras,
-        "mode_weights": samples._modes[1],
+    per_row = {
+        "log_likelihood": record.log_likelihood,
+        "log_prior": record.log_prior,
+        "mode_index": modes.index,
     }
-    rows = [*dict(samples).values(), *(getattr(samples, name) for name in extras)]
-    return to_json(metadata), np.array(rows, "<f8")
+    extras = {name: row for name, row in per_row.items() if row is not None}
+    layout = {
+        "names": [*record.columns],
+        "extras": [*extras],
+        "mode_weights": modes.weights,
+    }
+    rows = [*record.columns.values(), *extras.values()]
+    return to_json({**record.facts, **layout}), np.array(rows, "<f8")
 
 
-def decode(text: str, values: Array) -> Samples:
+def decode(text: str, values: Array) -> tuple[SampleRecord, Modes]:
     metadata = json.loads(text)
-    names, extras = metadata["names"], metadata["extras"]
-    rows = values.reshape(
-        len(names) + len(extras), values.size // (len(names) + len(extras))
+    names, count = metadata["names"], len(metadata["names"]) + len(metadata["extras"])
+    rows = values.reshape(count, values.size // count)
+    extras = dict(zip(metadata["extras"], rows[len(names) :], strict=True))
+    record = SampleRecord(
+        dict(zip(names, rows, strict=False)),
+        cast(Facts, {name: metadata[name] for name in Facts.__annotations__}),
+        extras.get("log_likelihood"),
+        extras.get("log_prior"),
     )
-    others = dict(zip(extras, rows[len(names) :], strict=True))
-    labels = others.pop("mode_index").astype(int)
-    fields = {name: metadata[name] for name in _FIELDS}
-    samples = Samples(dict(zip(names, rows, strict=False)), **fields, **others)
-    return samples._with_modes(labels, np.array(metadata["mode_weights"], float))
+    weights = np.array(metadata["mode_weights"], float)
+    return record, Modes(extras["mode_index"].astype(int), weights)
 
 
 def checksum(text: str, values: Array) -> str:
@@ -141,20 +141,22 @@ def reading(path: Path, kind: str) -> Generator[Any]:
         ) from error
 
 
-def verified(text: str, values: Array, expected: str) -> Samples:
+def verified(text: str, values: Array, expected: str) -> tuple[SampleRecord, Modes]:
     if checksum(text, values) != expected:
         raise OSError("its contents do not match their checksum")
     return decode(text, values)
 
 
-def save(samples: Samples, path: str | os.PathLike[str], overwrite: bool) -> None:
-    text, values = encode(samples)
+def save(
+    record: SampleRecord, modes: Modes, path: str | os.PathLike[str], overwrite: bool
+) -> None:
+    text, values = encode(record, modes)
     with writing(Path(path).expanduser().resolve(), FORMAT, overwrite) as file:
         file["metadata"], file["values"] = text, values
         file.attrs["sha256"] = checksum(text, values)
 
 
-def load(path: str | os.PathLike[str]) -> Samples:
+def load(path: str | os.PathLike[str]) -> tuple[SampleRecord, Modes]:
     with reading(Path(path).expanduser(), FORMAT) as file:
         text = file["metadata"].asstr()[()]
         return verified(text, file["values"][()], file.attrs["sha256"])

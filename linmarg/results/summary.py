@@ -9,25 +9,12 @@ from typing import Any
 import attrs
 import numpy as np
 
+from .._algebra.angles import unwrapped
 from .._algebra.common import Array
 from .._input.arrays import require_known
-from ..target.priors import TURN
-from .modes import open_circle
 
 #: The share of a Gaussian below its mean less one standard deviation.
 _TAIL = 0.15865525393145707
-
-
-def unwrapped(values: Array, start: float | None) -> Array:
-    """Angles in one piece, with their median in the turn that begins at ``start``.
-
-    With no ``start`` the values are not angles, and stay as they are.
-    """
-    if start is None:
-        return values
-    line = open_circle(values)
-    line = line + (values[0] - line[0])
-    return np.asarray(line - TURN * np.floor((np.median(line) - start) / TURN))
 
 
 def interval(values: Array, start: float | None) -> Array:

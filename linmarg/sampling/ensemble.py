@@ -8,11 +8,15 @@ from typing import Any
 import emcee
 import numpy as np
 
+from .._algebra.angles import wrap
 from .._algebra.common import Array
+from .._input.seeds import stream
+from .._runtime.progress import progress_bar
 from ..results.modes import find_modes
 from ..results.samples import Samples
-from ..target.densities import Target, progress_bar, stream, verdict
-from ..target.space import Space, wrap
+from ..target.densities import Target
+from ..target.space import Space
+from .answer import Report, make_samples
 from .rejection import affordable
 
 #: The autocorrelation times that a chain must span, as emcee's own docs advise.
@@ -205,7 +209,7 @@ def run_emcee(
             f"after burn-in, and it needs {SPANS}. Run at least "
             f"{int(1.5 * SPANS * tau) + burn_in} steps."
         )
-    diagnostics = {
+    diagnostics: dict[str, object] = {
         "steps": len(chain) + burn_in,
         "walkers": walkers,
         "burn_in": burn_in,
@@ -216,13 +220,14 @@ def run_emcee(
     }
     kept = slice((len(chain) - 1) % thin, None, thin)
     points = chain[kept].transpose(2, 1, 0).reshape(space.size, -1)
-    return target.samples(
-        points,
-        stream(seed, 1),
-        method="emcee",
+    # Thinned by tau, neighbours still correlate by about exp(-2).
+    effective_size = points.shape[1] * float(np.tanh(thin / tau))
+    report = Report(
+        "emcee",
+        seed,
+        problems,
+        diagnostics,
+        effective_size=effective_size,
         chains=walkers,
-        # Thinned by tau, neighbours still correlate by about exp(-2).
-        effective_sample_size=points.shape[1] * float(np.tanh(thin / tau)),
-        seed=seed,
-        **verdict(problems, diagnostics),
     )
+    return make_samples(target, points, stream(seed, 1), report)

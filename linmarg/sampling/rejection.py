@@ -7,15 +7,17 @@ run. Only the draws with the largest L/u are held, so memory does not grow.
 
 from collections.abc import Generator
 from contextlib import closing
-from typing import Any
 
 import attrs
 import numpy as np
 
 from .._algebra.common import Array
+from .._input.seeds import stream
+from .._runtime.progress import progress_bar
 from .._runtime.threads import ordered_map
 from ..results.samples import Samples
-from ..target.densities import Target, progress_bar, stream, verdict
+from ..target.densities import Target
+from .answer import Report, make_samples
 
 #: With fewer accepted draws than this, the largest likelihood is not yet known.
 FEWEST = 32
@@ -33,10 +35,10 @@ class Chunk:
     keys: Array
 
 
-def affordable(target: Target, seconds: float, most: int, least: int = 1) -> int:
+def affordable(target: Target, seconds: float, ceiling: int, floor: int = 1) -> int:
     """A power of two of evaluations that takes about that long on one core."""
     count = 2 ** int(np.log2(max(seconds * 1e9 / target.cost, 1)))
-    return max(least, min(most, count))
+    return max(floor, min(ceiling, count))
 
 
 class Sweep:
@@ -108,22 +110,22 @@ class Sweep:
         spread = self._sums[1] / self._sums[0] ** 2 - 1 / self.draws
         return self.peak + float(np.log(self.rate)), float(np.sqrt(max(spread, 0)))
 
-    def samples(self, count: int, problems: list[str], **diagnostics: Any) -> Samples:
+    def samples(
+        self, count: int, problems: list[str], **diagnostics: object
+    ) -> Samples:
         rng = stream(self._seed, 1)
         held = self._held[:, np.argsort(-self._held[-1], kind="stable")]
         held = held[:, rng.permutation(self.accepted)[:count]]
         diagnostics |= {"draws": self.draws, "acceptance_rate": self.rate}
-        log_evidence, error = self.evidence()
-        return self._target.samples(
-            held[:-1],
-            rng,
-            method="rejection",
-            log_evidence=log_evidence,
-            log_evidence_error=error,
-            effective_sample_size=held.shape[1],
-            seed=self._seed,
-            **verdict(problems, diagnostics),
+        report = Report(
+            "rejection",
+            self._seed,
+            problems,
+            diagnostics,
+            self.evidence(),
+            held.shape[1],
         )
+        return make_samples(self._target, held[:-1], rng, report)
 
 
 def rejection_sample(
@@ -134,18 +136,18 @@ def rejection_sample(
     seed: int,
     progress: bool | None,
 ) -> Samples:
-    least = affordable(target, 0.25, 2**20) if min_draws is None else min_draws
-    most = max_draws or max(least, min(10**8, int(2e11 / target.cost)))
+    fewest_draws = affordable(target, 0.25, 2**20) if min_draws is None else min_draws
+    most_draws = max_draws or max(fewest_draws, min(10**8, int(2e11 / target.cost)))
     needed = max(n, FEWEST)
     sweep = Sweep(target, seed, needed)
     with (
-        progress_bar(progress, most, "draws") as bar,
-        closing(sweep.run(most)) as chunks,
+        progress_bar(progress, most_draws, "draws") as bar,
+        closing(sweep.run(most_draws)) as chunks,
     ):
         for chunk in chunks:
             bar.set_postfix(accepted=sweep.accepted, refresh=False)
             bar.update(len(chunk.log_likelihood))
-            if sweep.accepted >= needed and sweep.draws >= least:
+            if sweep.accepted >= needed and sweep.draws >= fewest_draws:
                 break
     problems = []
     if sweep.accepted < needed:

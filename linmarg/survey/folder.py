@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 
 from .._algebra.common import Array
-from ..results.samples import Samples
+from ..results.samples import Samples, from_record, heaviest_mode, modes_of, record_of
 from ..results.storage import (
     atomically,
     checksum,
@@ -39,7 +39,7 @@ _COLUMNS = {
 }
 
 
-def as_key(key: Any) -> Key:
+def as_key(key: object) -> Key:
     if isinstance(key, bytes):
         return key.decode()
     if isinstance(key, str):
@@ -64,17 +64,17 @@ class Record:
         summary: dict[str, Any] = {
             "reliable": samples.reliable,
             "n_samples": len(samples),
-            "n_modes": len(samples._modes[1]),
+            "n_modes": len(modes_of(samples).weights),
             "log_evidence": samples.log_evidence,
             "log_evidence_error": samples.log_evidence_error,
         }
         if len(samples):
-            mode = samples._mode(0)
+            mode = heaviest_mode(samples)
             summary["mode_weight"] = mode.weight
             for name in samples.names:
                 for part in "median", "low", "high":
                     summary[f"{name}_{part}"] = getattr(mode, part)[name]
-        text, values = encode(samples)
+        text, values = encode(record_of(samples), modes_of(samples))
         return cls(key, "", text, values.ravel(), summary)
 
 
@@ -185,9 +185,9 @@ class Survey(Mapping[Key, Samples]):
         with reading(path, SHARD) as file:
             start, stop = file["offsets"][row : row + 2]
             text, expected = file["metadata"].asstr()[row], file["sha256"][row].decode()
-            return verified(text, file["values"][start:stop], expected)
+            return from_record(*verified(text, file["values"][start:stop], expected))
 
-    def summary(self, keys: Any = None) -> Array:
+    def summary(self, keys: Iterable[object] | None = None) -> Array:
         """A structured array with a row for each key: by default, all in sorted order.
 
         It goes straight into ``pandas.DataFrame`` or ``astropy.table.Table``. Its
@@ -207,15 +207,15 @@ class Survey(Mapping[Key, Samples]):
         found: dict[str, Array] = {}
         for path in self._paths:
             index, summary = _read_index(path)
-            own = [
+            matches = [
                 (rows[key], row)
                 for row, key in enumerate(index["keys"])
                 if key in rows and self._places.get(key) == (path, row)
             ]
-            ours, theirs = np.array(own, int).reshape(-1, 2).T
+            in_table, in_shard = np.array(matches, int).reshape(-1, 2).T
             for name, column in zip(index["columns"], summary.T, strict=True):
-                found.setdefault(name, np.full(len(rows), np.nan))[ours] = column[
-                    theirs
+                found.setdefault(name, np.full(len(rows), np.nan))[in_table] = column[
+                    in_shard
                 ]
         mixed = len({type(key) for key in rows}) > 1
         columns = {

@@ -18,11 +18,12 @@ from typing import Any
 from .._algebra.common import Array
 from .._input.arrays import Seed, require_known
 from .._input.messages import listing
+from .._input.seeds import as_seed
 from .._runtime.counts import as_count
 from .._runtime.errors import SamplingWarning
+from .._runtime.progress import progress_bar
 from ..posterior import MarginalPosterior
 from ..results.storage import to_json
-from ..target.densities import as_seed, progress_bar
 from .folder import (
     SETTINGS,
     Key,
@@ -152,12 +153,12 @@ def _store(
 
 def run_survey(
     build: Callable[[Any], MarginalPosterior],
-    keys: Iterable[Any],
+    keys: Iterable[object],
     folder: str | os.PathLike[str],
     *,
     n: int = 256,
     sampler: str = "sample",
-    options: Mapping[str, Any] | None = None,
+    options: Mapping[str, object] | None = None,
     rng: Seed = None,
     executor: Any = None,
     workers: int | None = None,

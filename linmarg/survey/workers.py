@@ -18,9 +18,9 @@ import attrs
 import numpy as np
 
 from .._runtime.threads import get_num_threads, serial
-from ..posterior import MarginalPosterior
+from ..posterior import MarginalPosterior, target_of
 from ..results.samples import Samples
-from ..target.densities import QUIET
+from ..sampling.answer import QUIET
 from .folder import Key, Record
 
 
@@ -64,8 +64,9 @@ class Job:
             return False
         points = np.array([samples[name] for name in target.parameters])
         points = points.reshape(len(target.parameters), len(samples))
-        prior = target._target.space.log_prior(points)
-        found = [prior, target._target.log_likelihood(points, prior > -np.inf)]
+        densities = target_of(target)
+        prior = densities.space.log_prior(points)
+        found = [prior, densities.log_likelihood(points, prior > -np.inf)]
         stored = np.array([samples.log_prior, samples.log_likelihood])
         return bool(np.allclose(found, stored, 1e-8, 1e-5))
 
@@ -134,10 +135,10 @@ class Pool:
             self._payload = executor.submit(bytes, self._pickled, pure=False)
             self._executor = executor.get_executor(pure=False)
         elif hasattr(executor, "submit"):
-            own = getattr(executor, "num_workers", None) or getattr(
+            declared = getattr(executor, "num_workers", None) or getattr(
                 executor, "_max_workers", None
             )
-            self.workers = workers or own or 32
+            self.workers = workers or declared or 32
         else:
             raise TypeError(
                 "executor must be a concurrent.futures.Executor or a Dask Client, not "

@@ -13,10 +13,9 @@ from typing import Any
 import attrs
 import numpy as np
 
+from .._algebra.angles import TURN
 from .._algebra.common import LOG_2PI, Array
 from .._input.arrays import as_number
-
-TURN = 2 * math.pi
 
 
 def _as_angle(value: Any) -> float:
@@ -141,16 +140,16 @@ def _fast(prior: Any) -> Marginal | None:
         return None
     order = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = dict(zip(order, prior.args, strict=False)) | prior.kwds
-    own = {name: float(value) for name, value in given.items()}
+    arguments = {name: float(value) for name, value in given.items()}
     if type(family) is type(stats.uniform):
-        return _Uniform(**own)
+        return _Uniform(**arguments)
     if type(family) is type(stats.norm):
-        return _Normal(prior, **own)
-    if own.pop("loc", 0) != 0 or own.pop("scale", 1) != 1:
+        return _Normal(prior, **arguments)
+    if arguments.pop("loc", 0) != 0 or arguments.pop("scale", 1) != 1:
         return None
     if type(family) is type(stats.loguniform):
-        return _LogUniform(**own)
-    return _Beta(prior, **own) if type(family) is type(stats.beta) else None
+        return _LogUniform(**arguments)
+    return _Beta(prior, **arguments) if type(family) is type(stats.beta) else None
 
 
 def is_distribution(prior: Any) -> bool:

@@ -7,13 +7,9 @@ half-bounded one, or an angle.
 
 import numpy as np
 
+from .._algebra.angles import TURN
 from .._algebra.common import Array
-from .priors import TURN, Marginal
-
-
-def wrap(angle: Array) -> Array:
-    """Differences of angles, brought into [-π, π]."""
-    return np.asarray(angle - TURN * np.rint(angle / TURN))
+from .priors import Marginal
 
 
 def _range(prior: Marginal) -> tuple[float, float]:
@@ -90,8 +86,8 @@ class Space:
         points, slope = np.empty(coordinates.shape), np.zeros(coordinates.shape[1])
         with np.errstate(over="ignore"):
             for i, prior in enumerate(self.priors):
-                points[i], own = _from_coordinate(prior, coordinates[i])
-                slope += own
+                points[i], log_derivative = _from_coordinate(prior, coordinates[i])
+                slope += log_derivative
         beyond = ((points <= self._low) | (points >= self._high))[~self.circular]
         slope[beyond.any(axis=0)] = -np.inf
         return self.nudge(points), slope

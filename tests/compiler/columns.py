@@ -1,4 +1,4 @@
-"""Runs a function's compiled filler by itself, to see the very numbers that it writes."""
+"""Runs a function's compiled filler by itself, to see the numbers that it writes."""
 
 import numpy as np
 

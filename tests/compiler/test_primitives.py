@@ -1,4 +1,4 @@
-"""Each primitive over its whole range: against mpmath in ulp, and NumPy at the edges."""
+"""Each primitive over its whole range against mpmath, and at the edges NumPy."""
 
 import itertools
 

@@ -10,13 +10,18 @@ from contextlib import closing
 import numpy as np
 
 from ..._algebra.common import Array
+from ..._input.seeds import stream
 from ..._runtime.threads import ordered_map
-from ...target.densities import Target, stream
+from ...target.densities import Target
 from ..rejection import affordable
 from ..weights import pareto_shape
+from .budget import Budget
 from .mixture import Mixture
 
-DEFENCE = 0.05
+#: A draw is always held if its weight is this share of the expected mean, or more.
+_FLOOR = 0.25
+#: A draw with ln likelihood this far below ln Z has no weight worth working out.
+_HOPELESS = 40.0
 
 
 def log_weights(
@@ -24,7 +29,7 @@ def log_weights(
     coordinates: Array,
     values: Array,
     prior: Array,
-    share: float = DEFENCE,
+    share: float,
 ) -> Array:
     """ln of likelihood × prior over the proposal, given the logs of the first two."""
     fitted = np.log1p(-share) + mixture.density(coordinates)[0]
@@ -45,7 +50,7 @@ class Importance:
         level: float,
         seed: int,
         *path: int,
-        share: float = DEFENCE,
+        share: float,
     ) -> None:
         self._target, self.mixture, self._level = target, mixture, level
         self._seed, self._path = seed, path
@@ -64,15 +69,15 @@ class Importance:
         allowed = np.append(np.ones(defending, bool), allowed)
         values, prior = self._target.at_coordinates(trial, allowed)
         # The prior's share bounds a weight, so the rest need no density.
-        good = np.flatnonzero(values > self._level - 40)
+        good = np.flatnonzero(values > self._level - _HOPELESS)
         trial, values, prior = trial[:, good], values[good], prior[good]
         ratios = log_weights(self.mixture, trial, values, prior, self.share)
         weights = np.exp(np.clip(ratios - self._level, -300, 300))
-        held = np.flatnonzero(rng.random(len(weights)) * 0.25 < weights)
-        part = np.vstack([trial[:, held], np.maximum(weights[held], 0.25)])
+        held = np.flatnonzero(rng.random(len(weights)) * _FLOOR < weights)
+        part = np.vstack([trial[:, held], np.maximum(weights[held], _FLOOR)])
         return part, np.array([weights.sum(), (weights * weights).sum()])
 
-    def run(self, until: int) -> Generator[int]:
+    def _run(self, until: int) -> Generator[int]:
         """Carry on to at most that many draws, and yield the size of each chunk."""
         numbers = range(self._chunks, until // self.chunk_size)
         with closing(ordered_map(self._chunk, numbers)) as chunks:
@@ -82,6 +87,14 @@ class Importance:
                 self._chunks += 1
                 self.draws += self.chunk_size
                 yield self.chunk_size
+
+    def draw(self, budget: Budget, draws: int, wanted: float) -> None:
+        """Make up to that many more draws, or until they are worth ``wanted``."""
+        with closing(self._run(self.draws + min(draws, budget.left))) as chunks:
+            for size in chunks:
+                budget.spend(size)
+                if self.effective_size >= wanted or budget.late():
+                    break
 
     def held(self) -> tuple[Array, Array]:
         """Coordinates and weights."""

@@ -12,13 +12,14 @@ import math
 
 import numpy as np
 
+from ..._algebra.angles import open_circle, wrap
 from ..._algebra.common import Array
-from ...results.modes import open_circle
-from ...target.space import wrap
 from .mixture_kernels import best_split, student_density
 
 
-def _leaves(points: Array, circular: Array, least: int) -> tuple[list[Array], float]:
+def _split(
+    points: Array, circular: Array, smallest_group: int
+) -> tuple[list[Array], float]:
     """Groups of the rows of ``points``, angles unwrapped, and how well they fit."""
     size = points.shape[1]
     for i in np.flatnonzero(circular):
@@ -27,13 +28,13 @@ def _leaves(points: Array, circular: Array, least: int) -> tuple[list[Array], fl
             points[:, i] = line + (points[0, i] - line[0])
     centred = points - points.mean(axis=0)
     order = np.ascontiguousarray(np.argsort(centred.T, axis=1))
-    axis, place, score = best_split(centred, order, least)
+    axis, place, score = best_split(centred, order, smallest_group)
     # A small group fits its own points too well: the correction of Hurvich and Tsai.
     count = len(points)
     score -= 1.25 * (size * (size + 3) / 2 + 1) * count / max(count - size - 2, 1)
     if axis >= 0:
-        low, low_score = _leaves(points[order[axis, :place]], circular, least)
-        high, high_score = _leaves(points[order[axis, place:]], circular, least)
+        low, low_score = _split(points[order[axis, :place]], circular, smallest_group)
+        high, high_score = _split(points[order[axis, place:]], circular, smallest_group)
         if low_score + high_score > score:
             return low + high, low_score + high_score
     return [points], score
@@ -81,8 +82,8 @@ class Mixture:
         )
 
     @classmethod
-    def fit(cls, coordinates: Array, circular: Array, most: int) -> Mixture:
-        """Fit about ``most`` components or fewer to equally weighted columns.
+    def fit(cls, coordinates: Array, circular: Array, components: int) -> Mixture:
+        """Fit about that many components, or fewer, to equally weighted columns.
 
         Repeated columns add to a component's weight, but not to its shape.
         """
@@ -93,8 +94,8 @@ class Mixture:
             return_counts=True,
         )
         points = np.ascontiguousarray(coordinates[:, first].T)
-        least = max(2 * size + 5, int(len(points) / most / 1.6))
-        groups = _leaves(points.copy(), circular, least)[0]
+        smallest_group = max(2 * size + 5, int(len(points) / components / 1.6))
+        groups = _split(points.copy(), circular, smallest_group)[0]
         means = np.array([group.mean(axis=0) for group in groups])
         labels = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
         offsets = np.concatenate(groups) - means[labels]

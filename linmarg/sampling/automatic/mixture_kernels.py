@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..._algebra.angles import TURN
 from ..._algebra.common import Array
 from ..._compiler.exponentials import log
 from ..._runtime.kernel import Kernel
@@ -30,12 +31,12 @@ from ..._runtime.statements import (
     when,
 )
 
-_TURN = 2 * math.pi
 #: Along each axis, this many stretches are each searched for their widest gap.
 _STRETCHES = 12
 #: Clumping is measured by the spacing across this many neighbours.
 _NEIGHBOURS = 4
-#: How far a Gaussian's entropy must be above the measured one for an axis to be clumped.
+#: How far a Gaussian's entropy must be above the measured one for an axis to be
+#: clumped.
 _CLUMPING_THRESHOLD = 0.3
 #: Of cuts that gain little, this reward for each point of the smaller side prefers the
 #: even ones.
@@ -74,7 +75,7 @@ def _student_density(
             for i in loop(size):
                 offsets[i] = tile.row(i).as_vectors()[0] - mean[i]
                 with when(integers_at(circular)[i] > 0):
-                    offsets[i] -= _TURN * rint(offsets[i] * (1 / _TURN))
+                    offsets[i] -= TURN * rint(offsets[i] * (1 / TURN))
                 white = running(0.0)
                 for j in loop(i + 1):
                     white.value = multiply_add(offsets[j], whitener[i, j], white.value)
@@ -93,8 +94,8 @@ def student_density(
 ) -> tuple[Array, Array]:
     """Σ height / (1 + |whitener (x - mean)|²)^power, and the index of the largest term.
 
-    Each row of ``components`` has a height, a mean and a lower-triangular whitener. Along
-    a circular axis the difference is the shortest one.
+    Each row of ``components`` has a height, a mean and a lower-triangular whitener.
+    Along a circular axis the difference is the shortest one.
     """
     size, count = points.shape
     padded = np.zeros((size, count + -count % WIDTH))
@@ -149,7 +150,7 @@ class _Axis:
             width = self.gap(rank, rank + _NEIGHBOURS) * count.to_real() / _NEIGHBOURS
             total.value += log(width + math.sqrt(_TINY))
             steps.value += 1
-        of_gaussian = 0.5 * log(_TURN * math.e * variance + _TINY)
+        of_gaussian = 0.5 * log(TURN * math.e * variance + _TINY)
         return at_least(
             of_gaussian - total.value / steps.value - _CLUMPING_THRESHOLD, 0.0
         )
@@ -170,7 +171,7 @@ def _best_split(
     count: Integer,
     size: Integer,
     orders: Integer,
-    least: Integer,
+    smallest_group: Integer,
     work: Integer,
 ) -> None:
     """``work`` is zeros: three results, and then four matrices of moments."""
@@ -188,8 +189,11 @@ def _best_split(
     for i in loop(size + 1):
         floor[i] = _VARIANCE_SHARE * whole[i, i] / number + _TINY
     results[0], best = -1.0, Variable(Real.of(-math.inf))
-    stride, stop = choose(count > _STRETCHES, count // _STRETCHES, 1), count - least + 1
-    for index in loop(choose(count >= 2 * least, size, 0)):
+    stride, stop = (
+        choose(count > _STRETCHES, count // _STRETCHES, 1),
+        count - smallest_group + 1,
+    )
+    for index in loop(choose(count >= 2 * smallest_group, size, 0)):
         axis = _Axis(points, integers_at(orders).after(index * count), index)
         bonus = (
             0.5 * number * axis.clumping(count, whole[index + 1, index + 1] / number)
@@ -197,7 +201,7 @@ def _best_split(
         for i in loop(entries):
             below.memory[i] = 0.0
         taken = Variable(Integer.of(0))
-        for start in loop(least, stop, stride):
+        for start in loop(smallest_group, stop, stride):
             place = axis.widest_gap(start, smaller(start + stride, stop))
             for rank in loop(taken.value, place):
                 _add_point(below, axis.point(rank))
@@ -221,14 +225,16 @@ def _best_split(
     results[2] = _log_fit(whole, floor)
 
 
-def best_split(centred: Array, orders: Array, least: int) -> tuple[int, int, float]:
-    """Where to cut centred points in two: an axis or -1, and how many lie below the cut.
+def best_split(
+    centred: Array, orders: Array, smallest_group: int
+) -> tuple[int, int, float]:
+    """Where to cut centred points in two: an axis or -1, and how many lie below.
 
-    The cut is the one after which two Gaussians fit best, with a bonus for an axis along
-    which the points are clumped, since one cut through a comb gains nothing. Also returns
-    `_log_fit` of them all. ``orders`` sorts the points along each axis.
+    The cut is the one after which two Gaussians fit best, with a bonus for an axis
+    along which the points are clumped, since one cut through a comb gains nothing. Also
+    returns `_log_fit` of them all. ``orders`` sorts the points along each axis.
     """
     count, size = centred.shape
     work = np.zeros(3 + 4 * (size + 1) ** 2)
-    _best_split(centred, count, size, orders, least, work)
+    _best_split(centred, count, size, orders, smallest_group, work)
     return int(work[0]), int(work[1]), float(work[2])

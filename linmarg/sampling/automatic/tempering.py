@@ -11,13 +11,14 @@ import attrs
 import numpy as np
 
 from ..._algebra.common import Array
+from ..._input.seeds import stream
+from ..._runtime.threads import check_stop, ordered_map
 from ...target.densities import Target
 from ..rejection import Chunk
 from ..weights import effective_size, normalized, resample
+from .job import Job
 from .mixture import Mixture
-
-#: The most cycles of moves at one temperature.
-CYCLES = 12
+from .settings import Settings
 
 
 class Reservoir:
@@ -67,6 +68,9 @@ class Particles:
     """The end of one run. ``beta`` is below one if the budget ran out first."""
 
     coordinates: Array
+    #: The ln likelihood and the ln prior density of each particle.
+    log_likelihood: Array
+    log_prior: Array
     beta: float
     log_evidence: float
     mixture: Mixture
@@ -95,8 +99,8 @@ def _resample_halves(log_weights: Array, count: int, rng: np.random.Generator) -
     halves = np.array_split(np.arange(len(log_weights)), 2)
     return np.concatenate(
         [
-            own[resample(normalized(log_weights[own])[0], count // 2, rng)]
-            for own in halves
+            half[resample(normalized(log_weights[half])[0], count // 2, rng)]
+            for half in halves
         ]
     )
 
@@ -108,18 +112,22 @@ class _Halves:
     move.
     """
 
-    def __init__(self, coordinates: Array, circular: Array) -> None:
+    def __init__(self, coordinates: Array, circular: Array, components: int) -> None:
         self._cut = coordinates.shape[1] // 2
         halves = np.split(coordinates, [self._cut], axis=1)
-        self._parts = [Mixture.fit(half, circular, 64) for half in reversed(halves)]
+        self._parts = [
+            Mixture.fit(half, circular, components) for half in reversed(halves)
+        ]
 
-    def _pairs(self, array: Array) -> list[tuple[Mixture, Array]]:
+    def _with_halves(self, array: Array) -> list[tuple[Mixture, Array]]:
         return list(
             zip(self._parts, np.split(array, [self._cut], axis=-1), strict=True)
         )
 
     def density(self, coordinates: Array) -> tuple[Array, Array]:
-        first, second = (part.density(half) for part, half in self._pairs(coordinates))
+        first, second = (
+            part.density(half) for part, half in self._with_halves(coordinates)
+        )
         return np.append(first[0], second[0]), np.append(first[1], second[1])
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -127,7 +135,9 @@ class _Halves:
         return np.hstack([first[0], second[0]]), np.append(first[1], second[1])
 
     def steps(self, labels: Array, rng: np.random.Generator) -> Array:
-        return np.hstack([part.steps(half, rng) for part, half in self._pairs(labels)])
+        return np.hstack(
+            [part.steps(half, rng) for part, half in self._with_halves(labels)]
+        )
 
 
 class _Population:
@@ -163,12 +173,12 @@ class _Population:
         np.copyto(self.prior, prior, where=taken)
         return np.asarray(taken)
 
-    def mix(self, mixture: _Halves, beta: float) -> None:
-        """Move until most particles have jumped afresh, or for `CYCLES` cycles."""
+    def mix(self, mixture: _Halves, beta: float, settings: Settings) -> None:
+        """Move until most particles have jumped afresh."""
         rng, (size, count) = self._rng, self.coordinates.shape
         jumped, everyone = np.zeros(count, bool), np.ones(count, bool)
         widths = self.coordinates.std(axis=1)
-        for cycle in range(CYCLES):
+        for cycle in range(settings.cycles):
             # An independent draw, which moves mass between modes.
             density, labels = mixture.density(self.coordinates)
             trial, allowed = mixture.draw(rng)
@@ -186,19 +196,19 @@ class _Population:
                 lengths = 2 * widths[axes] * 1e-6 ** rng.random(count) ** 2
                 trial[axes, np.arange(count)] += lengths * rng.standard_normal(count)
                 self._try(trial, everyone, beta, 0.0)
-            if cycle and jumped.mean() > 0.8:
+            if cycle and jumped.mean() > settings.refreshed_share:
                 break
 
 
 def temper(
-    target: Target,
+    job: Job,
     reservoir: Reservoir,
     count: int,
     rng: np.random.Generator,
     spent: Callable[[int], bool],
 ) -> Particles | None:
     """One run of an even ``count`` of particles. ``spent`` hears its evaluations."""
-    space = target.space
+    target, space, settings = job.target, job.target.space, job.settings
     points, values, log_mass = reservoir.weighted()
     if len(values) < 2:
         return None
@@ -218,15 +228,53 @@ def temper(
             _resample_halves(log_mass + step * population.values, count, rng)
         )
         log_mass = np.full(count, -np.log(count))
-        if spent(population.evaluations + 3 * count * CYCLES):
+        if spent(population.evaluations + 3 * count * settings.cycles):
             break
-        population.mix(_Halves(population.coordinates, space.circular), beta)
+        halves = _Halves(
+            population.coordinates, space.circular, settings.move_components
+        )
+        population.mix(halves, beta, settings)
         if beta == 1:
             break
     return Particles(
         population.coordinates,
+        population.values,
+        population.prior,
         beta,
         log_evidence,
-        Mixture.fit(population.coordinates, space.circular, 128),
+        Mixture.fit(
+            population.coordinates, space.circular, settings.replicate_components
+        ),
         population.evaluations,
+    )
+
+
+def temper_replicates(
+    job: Job, reservoirs: list[Reservoir], effort: int, earlier: int
+) -> list[Particles]:
+    """One run from each reservoir. ``earlier`` counts the runs of earlier rounds."""
+    budget, settings = job.budget, job.settings
+    allowance = settings.tempering_share * budget.left / len(reservoirs)
+    budget.bar.set_description("tempering")
+
+    def spent(evaluations: int) -> bool:
+        check_stop()
+        budget.bar.update(0)
+        return evaluations > allowance or budget.late(settings.tempering_deadline)
+
+    def run(number: int) -> Particles | None:
+        rng = stream(job.seed, 4, effort, earlier + number)
+        return temper(job, reservoirs[number], job.particles * effort, rng, spent)
+
+    replicates = [p for p in ordered_map(run, range(len(reservoirs))) if p is not None]
+    budget.spend(sum(particles.evaluations for particles in replicates))
+    return replicates
+
+
+def pooled(replicates: list[Particles]) -> tuple[Array, Array, Array]:
+    """The coordinates, ln likelihood and ln prior density of all particles."""
+    return (
+        np.hstack([particles.coordinates for particles in replicates]),
+        np.hstack([particles.log_likelihood for particles in replicates]),
+        np.hstack([particles.log_prior for particles in replicates]),
     )

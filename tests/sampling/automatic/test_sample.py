@@ -1,5 +1,6 @@
 import warnings
 
+import attrs
 import numpy as np
 import pytest
 from celerite2 import terms
@@ -7,6 +8,7 @@ from scipy import integrate, special, stats
 
 import linmarg as lm
 from benchmarks import calibration, problems, quadrature
+from linmarg.sampling.automatic import pool, proposal, tempering
 from linmarg.sampling.automatic import run as automatic
 from linmarg.sampling.automatic.mixture import Mixture
 from linmarg.sampling.weights import pareto_shape
@@ -50,7 +52,8 @@ def test_that_check_fails_without_the_weights(monkeypatch):
         own = fit(*arguments)
         return Mixture(np.ones(len(own.weights)), own.means, own.roots, own._circular)
 
-    monkeypatch.setattr(automatic, "resample", flattened)
+    monkeypatch.setattr(pool, "resample", flattened)
+    monkeypatch.setattr(proposal, "resample", flattened)
     monkeypatch.setattr(Mixture, "fit", classmethod(evened))
     target = quadrature.problem(8)
     assert (
@@ -70,12 +73,15 @@ def test_a_few_strays_do_not_widen_a_narrow_component():
 
 
 def test_a_mode_that_the_proposal_loses_is_noticed(monkeypatch):
-    def heaviest_alone(run, points, level, most):
+    def heaviest_alone(run, replicates, level, most):
+        points = tempering.pooled(replicates)[0]
         f = run.target.space.points(points)[0][0]
         return Mixture.fit(points[:, f < 0.5], run.target.space.circular, most)
 
-    monkeypatch.setattr(automatic._Run, "_cover", heaviest_alone)
-    monkeypatch.setattr(automatic, "ROUNDS", 1)
+    monkeypatch.setattr(proposal, "cover_particles", heaviest_alone)
+    monkeypatch.setattr(
+        automatic, "SETTINGS", attrs.evolve(automatic.SETTINGS, rounds=1)
+    )
     with pytest.warns(lm.SamplingWarning, match="seldom reaches"):
         samples = quadrature.problem(8).sample(1000, rng=0)
     assert samples.diagnostics["unreached_mass"] == pytest.approx(0.353, abs=0.05)
@@ -143,18 +149,23 @@ def test_a_spent_budget_is_reported(budget):
 
 
 def test_replicates_that_disagree_are_reported(monkeypatch):
-    temper, calls = automatic.temper, []
+    temper, calls = tempering.temper, []
     lm.set_num_threads(1)
 
     def misled(*arguments):
         """All but the first replicate lose the peak."""
         particles = temper(*arguments)
-        particles.mixture.means += bool(calls)
+        fitted = particles.mixture
+        moved = Mixture(
+            fitted.weights, fitted.means + bool(calls), fitted.roots, fitted._circular
+        )
         calls.append(1)
-        return particles
+        return attrs.evolve(particles, mixture=moved)
 
-    monkeypatch.setattr(automatic, "temper", misled)
-    monkeypatch.setattr(automatic, "ROUNDS", 1)
+    monkeypatch.setattr(tempering, "temper", misled)
+    monkeypatch.setattr(
+        automatic, "SETTINGS", attrs.evolve(automatic.SETTINGS, rounds=1)
+    )
     with pytest.warns(lm.SamplingWarning, match="different modes"):
         sharp().sample(500, rng=0)
 

@@ -1,0 +1,55 @@
+"""The corner plot of some samples."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._algebra.angles import unwrapped
+from .._input.arrays import as_names
+from .._input.units import Unit
+from .record import SampleRecord
+
+
+def axis_label(name: object, unit: Unit = None) -> str:
+    """Plain text: a dollar sign in a name does not start mathematics."""
+    text = f"{name} [{unit}]" if unit is not None and str(unit) else str(name)
+    return text.replace("$", r"\$")
+
+
+def draw_corner(
+    record: SampleRecord, names: Sequence[str] | None, **options: Any
+) -> Any:
+    import corner as library
+
+    count = record.count
+    if count < 2:
+        raise ValueError(f"a corner plot needs at least 2 samples, not {count}")
+    names = as_names(
+        names or [name for name in record.columns if np.ptp(record.columns[name]) > 0]
+    )
+    if count < len(names):
+        raise ValueError(
+            f"a corner plot of {len(names)} columns needs that many samples"
+        )
+    columns = [
+        unwrapped(record.columns[name], record.facts["angles"].get(name))
+        for name in names
+    ]
+    logs = [
+        n in record.facts["log_scaled"]
+        and record.columns[n].max() > 10 * record.columns[n].min()
+        for n in names
+    ]
+    defaults = {
+        "labels": [axis_label(name, record.facts["units"].get(name)) for name in names],
+        "axes_scale": ["log" if log else "linear" for log in logs],
+        "plot_contours": count >= 1000,
+        "plot_density": count >= 1000,
+        "data_kwargs": {"alpha": min(1, 8 / count**0.5)},
+        "quiet": True,
+    }
+    figure = library.corner(np.transpose(columns), **(defaults | options))
+    for ax in figure.axes:  # corner labels every minor tick of a log axis.
+        ax.tick_params(which="minor", labelbottom=False, labelleft=False)
+    return figure

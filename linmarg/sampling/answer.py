@@ -1,0 +1,64 @@
+"""The last step of every sampler: from points to `Samples`, with a verdict."""
+
+import warnings
+from contextvars import ContextVar
+
+import attrs
+import numpy as np
+
+from .._algebra.common import Array
+from .._runtime.errors import SamplingWarning
+from ..model.linear_gaussian import structure_of
+from ..results.samples import Samples
+from ..target.densities import Target
+
+#: Set while a survey runs an object, since it gives one warning for them all.
+QUIET = ContextVar("quiet", default=False)
+
+
+@attrs.frozen
+class Report:
+    """What a sampler says of its run. It vouches for the run if it lists no problem."""
+
+    method: str
+    seed: int
+    problems: list[str]
+    diagnostics: dict[str, object] = attrs.Factory(dict)
+    #: ln Z and its standard error.
+    evidence: tuple[float, float] | tuple[None, None] = None, None
+    effective_size: float | None = None
+    chains: int = 1
+
+
+def make_samples(
+    target: Target, points: Array, rng: np.random.Generator, report: Report
+) -> Samples:
+    """Add a draw of the linear parameters to each point."""
+    count, model, values = points.shape[1], target.model, target.values(points)
+    linear = target.route_for(values, count).draw(values, count, rng)
+    columns = dict(zip(model.names, linear, strict=True))
+    columns |= {name: values[name][:, 0] for name in (*target.names, *target.fixed)}
+    priors = dict(zip(target.names, target.space.priors, strict=True))
+    return Samples(
+        columns,
+        method=report.method,
+        log_evidence=report.evidence[0],
+        log_evidence_error=report.evidence[1],
+        effective_sample_size=report.effective_size,
+        reliable=not report.problems,
+        diagnostics=report.diagnostics | {"problems": report.problems},
+        seed=report.seed,
+        log_likelihood=target.log_likelihood(points),
+        log_prior=target.space.log_prior(points),
+        chains=report.chains,
+        angles={name: prior.low for name, prior in priors.items() if prior.circular},
+        log_scaled=tuple(name for name, prior in priors.items() if prior.log_scale),
+        units={k: str(v) for k, v in structure_of(model).units.items() if str(v)},
+    )
+
+
+def warn_if_unreliable(samples: Samples) -> Samples:
+    if not samples.reliable and not QUIET.get():
+        message = " ".join(samples.diagnostics["problems"])
+        warnings.warn(message, SamplingWarning, stacklevel=3)
+    return samples

@@ -1,0 +1,128 @@
+"""Every constant that tunes `sample`, with its reason."""
+
+from typing import NamedTuple
+
+import attrs
+
+from ...target.densities import Target
+from ..rejection import affordable
+
+
+class Allowance(NamedTuple):
+    """As many evaluations as take about that long on one core, within limits."""
+
+    seconds: float
+    ceiling: int
+    floor: int = 1
+
+    def evaluations(self, target: Target) -> int:
+        return affordable(target, *self)
+
+
+@attrs.frozen
+class Settings:
+    # Rounds.
+    #: A run that fails its checks starts another round, up to this many.
+    rounds: int = 3
+    #: Each round makes this many times the effort of the one before.
+    growth: int = 3
+    #: No new round starts after this share of the time, since it would not finish.
+    last_start: float = 0.3
+
+    # The sweep of the prior.
+    #: Samples from which the modes' weights are taken. 4,096 gives each to about 0.01.
+    pool: Allowance = Allowance(0.5, 4096, 1024)
+    #: A fast model can afford to look for very narrow peaks.
+    fast_sweep: Allowance = Allowance(2.0, 2**22)
+    #: A slow one still gets enough draws to meet a peak of ordinary width.
+    slow_sweep: Allowance = Allowance(15.0, 2**20, 2**13)
+    #: Rejection sampling is exact, so it is preferred if it ends within this.
+    rejection: Allowance = Allowance(4.0, 2**25)
+    #: Asking for this much more than the expected need saves a further pass.
+    rejection_margin: float = 1.1
+    #: The share of the budget that the sweep may take, so that later stages get the
+    #: rest.
+    sweep_share: float = 0.5
+
+    # Tempering.
+    #: Independent runs in each round. What only one of them finds shows what all may
+    #: miss.
+    replicates: int = 4
+    #: The particles of each run for a fast model.
+    fast_particles: Allowance = Allowance(0.002, 2048)
+    #: For a slow one: at most these, but enough for a covariance in each dimension.
+    slow_particles: Allowance = Allowance(0.02, 1024)
+    particles_per_dimension: int = 64
+    #: From this many dimensions on, a slow model may have as many as a fast one.
+    many_dimensions: int = 7
+    #: The best draws of the sweep that are held for each particle.
+    reservoir_per_particle: int = 4
+    #: The shares of the evaluations left, and of the time, at which tempering must end.
+    tempering_share: float = 0.7
+    tempering_deadline: float = 0.85
+    #: The most cycles of moves at one temperature.
+    cycles: int = 12
+    #: The moves end early once this share of the particles has jumped afresh.
+    refreshed_share: float = 0.8
+    #: Components of the mixtures that move the particles, and that record a run's end.
+    move_components: int = 64
+    replicate_components: int = 128
+
+    # The proposal for importance sampling.
+    components: int = 256
+    #: The prior's share of the proposal, which bounds every weight.
+    defence: float = 0.05
+    #: Where a particle would get this many times the mean weight, the mixture is thin.
+    thin_weight: float = 30.0
+    #: So few particles in thin places get a component each, in place of a new fit.
+    few_strays: int = 64
+    #: How often the mixture is added to, and how often it is refitted to pilot draws.
+    attempts: int = 3
+    #: A pilot takes this share of the draws, and at most this share of the budget.
+    pilot_share: float = 1 / 16
+    pilot_budget: float = 1 / 8
+    #: Effective samples for each draw at which a mixture is good, and at which it is
+    #: bad.
+    good_efficiency: float = 0.1
+    bad_efficiency: float = 0.02
+    #: A refitted mixture keeps this share of the first, in case the pilot lost a mode.
+    kept_share: float = 0.3
+    #: With a bad mixture: the largest share of the prior, and the nanoseconds to spend.
+    largest_defence: float = 0.97
+    bad_mixture_time: float = 8e9
+    #: The nanoseconds that a draw from the prior takes for each coordinate.
+    coordinate_cost: float = 60.0
+
+    # Importance sampling.
+    #: The effective size aimed at, for each sample asked for and each of the pool. The
+    #: surplus keeps repeats rare in the resampling.
+    surplus_of_samples: int = 4
+    surplus_of_pool: int = 2
+    #: At least this many draws are allowed for each effective sample aimed at.
+    draws_per_sample: int = 16
+    #: A heavy tail raises the aim by this factor, which often dilutes it.
+    heavy_tail_factor: int = 8
+
+    # The checks.
+    #: A replicate knows a place if its density is within this factor of the
+    #: posterior's.
+    known_factor: float = 300.0
+    #: A place is well visited if this many draws are expected to land on it.
+    enough_hits: float = 100.0
+    #: The posterior mass that may be unseen, or out of the proposal's reach.
+    most_unseen: float = 0.01
+    most_unreached: float = 0.005
+    #: No one draw may carry more than this share of the weight.
+    largest_weight: float = 0.02
+    #: A Pareto shape above this is heavy (Vehtari et al. 2024), unless the largest
+    #: weight is below the second number.
+    heavy_shape: float = 0.7
+    negligible_weight: float = 0.003
+    #: Two estimates of ln Z agree within this much plus this many standard errors.
+    evidence_slack: float = 0.05
+    evidence_errors: float = 4.0
+    #: Tempering's ln Z is rough, and may exceed the final one by this much.
+    tempering_slack: float = 1.0
+
+
+SETTINGS = Settings()
