@@ -6,7 +6,12 @@ public interface is the names in ``__all__``, here and in `linmarg.orbits` and
 """
 
 from . import orbits, plot
-from ._runtime.errors import ImproperPriorError, SamplingWarning, VectorizationWarning
+from ._runtime.errors import (
+    ImproperPriorError,
+    InputWarning,
+    SamplingWarning,
+    VectorizationWarning,
+)
 from ._runtime.threads import get_num_threads, set_num_threads
 from ._version import __version__
 from .bases import (
@@ -63,6 +68,7 @@ __all__ = [
     "GaussianLine",
     "GaussianPrior",
     "ImproperPriorError",
+    "InputWarning",
     "Keplerian",
     "LeaveOneOut",
     "Likelihood",

@@ -14,6 +14,7 @@ from ._algebra.careful import Solution
 from ._algebra.common import Array, identity
 from ._algebra.covariance import Covariance, Diagonal, Root
 from ._algebra.problem import Block, Data, Prior
+from ._input.alignment import in_order, names_on
 from ._input.arrays import (
     Seed,
     as_array,
@@ -25,6 +26,7 @@ from ._input.arrays import (
 )
 from ._input.messages import call_repr, listing
 from ._runtime.counts import as_count
+from ._runtime.memory import require_room
 
 __all__ = ["Canonical", "Gaussian"]
 
@@ -77,12 +79,14 @@ class Gaussian:
     def __init__(
         self, mean: ArrayLike, cov: ArrayLike, names: Iterable[str] | None = None
     ) -> None:
+        labels = None if names is None else as_names(names)
+        order = labels or names_on(mean) or names_on(cov)
+        mean, cov = in_order(mean, order, "mean"), in_order(cov, order, "cov")
         centre = np.atleast_1d(as_array(mean, "mean"))
         if centre.ndim != 1 or centre.size == 0:
             raise ValueError(
                 f"mean must be 1-D and not empty, not shape {centre.shape}"
             )
-        labels = None if names is None else as_names(names)
         if labels is not None and len(labels) != len(centre):
             raise ValueError(f"there are {len(labels)} names for {len(centre)} means")
         factor = as_covariance(cov, "cov", len(centre))
@@ -93,6 +97,9 @@ class Gaussian:
         cls, H: ArrayLike, eta: ArrayLike, names: Iterable[str] | None = None
     ) -> Gaussian:
         """The Gaussian with precision ``H`` and ``eta = H @ mean``."""
+        names = None if names is None else as_names(names)
+        order = names or names_on(eta) or names_on(H)
+        H, eta = in_order(H, order, "H"), in_order(eta, order, "eta")
         vector = np.atleast_1d(as_array(eta, "eta"))
         factor = as_factor(np.atleast_2d(as_array(H, "H")), "H", len(vector))
         if factor.singular:
@@ -132,7 +139,7 @@ class Gaussian:
 
     def solve(self, v: ArrayLike) -> Array:
         """cov⁻¹ @ v, for ``v`` of shape (D,) or (D, m), with no dense matrix."""
-        values = as_array(v, "v")
+        values = as_array(in_order(v, self.names, "v", [0]), "v")
         if values.ndim not in (1, 2) or len(values) != len(self.mean):
             raise ValueError(
                 f"v must have {len(self.mean)} rows, but has shape {values.shape}"
@@ -144,7 +151,7 @@ class Gaussian:
 
         A degenerate Gaussian gives the density on its subspace, and -inf off it.
         """
-        points, size = as_array(x, "x"), len(self.mean)
+        points, size = as_array(in_order(x, self.names, "x", [-1]), "x"), len(self.mean)
         if size == 1 and points.shape[-1:] != (1,):
             points = points[..., None]
         if points.shape[-1:] != (size,):
@@ -157,6 +164,7 @@ class Gaussian:
     def sample(self, n: int, rng: Seed = None) -> Array:
         """Draw ``n`` points, as an array of shape (n, D)."""
         shape = as_count(n, "n", 0), self._factor.width
+        require_room(shape[0] * (shape[1] + len(self.mean)), f"{shape[0]:,} samples")
         normals = np.random.default_rng(rng).standard_normal(shape)
         return np.asarray(self._factor.color(normals.T).T + self.mean)
 

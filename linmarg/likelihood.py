@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import copy
-import sys
-from typing import Any
 
 import attrs
 import numpy as np
 
 from ._algebra.common import Array
+from ._input.alignment import require_aligned, row_labels
 from ._input.arrays import read_masked, read_only, require, unique
 from ._input.functions import (
     Function,
@@ -23,7 +22,7 @@ from ._input.tables import X, convert_x, length, read_x, require_finite
 from ._input.units import Unit, combine, convert, span, split_unit
 from .bases import Basis
 from .noise import DenseNoise, DiagonalNoise, Noise
-from .noise.base import is_built_in, unmeasured_rows
+from .noise.base import is_built_in, noise_labels, unmeasured_rows
 from .noise.bound import BoundNoise, checked_level
 
 __all__ = ["Likelihood"]
@@ -142,7 +141,11 @@ class Likelihood:
             )
         if basis is not None and not isinstance(basis, Basis):
             raise TypeError(f"basis must be an instance of Basis, not {basis!r}")
-        _require_aligned(x=x, y=y, sigma=sigma, ivar=ivar, mean=mean)
+        by_row = {"x": x, "y": y, "sigma": sigma, "ivar": ivar, "mean": mean}
+        labels = (row_labels(name, value) for name, value in by_row.items())
+        require_aligned(
+            *labels, row_labels("cov", cov, square=True), noise_labels(noise)
+        )
         unit = split_unit(y)[1]
         data, masked = read_masked(y, "y", unit)
         if data.ndim != 1:
@@ -262,21 +265,3 @@ def _read_mean(mean: object, unit: Unit, missing: Array) -> Setting | Array | No
         )
     require(np.isfinite(array) | missing, array, "mean", "must be finite")
     return read_only(array) if array.ndim else float(array)
-
-
-def _require_aligned(**columns: Any) -> None:
-    """Rows pair up by position. Refuse pandas objects that would pair up otherwise."""
-    pandas = sys.modules.get("pandas")
-    kinds = (pandas.Series, pandas.DataFrame) if pandas else ()
-    indexed = [(k, v.index) for k, v in columns.items() if isinstance(v, kinds)]
-    for name, index in indexed[1:]:
-        first_name, first = indexed[0]
-        if (
-            len(index) == len(first)
-            and not index.equals(first)
-            and set(index) == set(first)
-        ):
-            raise ValueError(
-                f"{first_name} and {name} have the same pandas index in different "
-                "orders. Align them, or pass .to_numpy() to pair them by position."
-            )

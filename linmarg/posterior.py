@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._algebra.common import Array
+from ._input.alignment import in_order, require_values_aligned
 from ._input.arrays import (
     Seed,
     as_array,
@@ -24,6 +25,7 @@ from ._input.seeds import as_seed, stream
 from ._input.tables import column_names
 from ._runtime.counts import as_count
 from ._runtime.errors import ParameterError
+from ._runtime.memory import require_room
 from ._runtime.progress import progress_bar
 from .model.linear_gaussian import LinearGaussianModel, structure_of
 from .results.samples import Samples
@@ -32,6 +34,7 @@ from .sampling.automatic.budget import Budget
 from .sampling.automatic.run import sample
 from .sampling.rejection import rejection_sample
 from .target.densities import Target
+from .target.phantoms import without_phantoms
 from .target.priors import as_marginal, is_distribution
 from .target.space import Space
 
@@ -94,14 +97,17 @@ class MarginalPosterior:
                 f"there is no prior for {listing(missing)}. Give a distribution, or a "
                 "number to fix it."
             )
-        free = {k: as_marginal(v, k) for k, v in priors.items() if is_distribution(v)}
+        effective = without_phantoms(structure_of(model), priors)
+        free = {
+            k: as_marginal(v, k) for k, v in effective.items() if is_distribution(v)
+        }
         fixed = {
             name: as_number(
                 value,
                 f"the prior on {name!r}, if not a scipy distribution,",
                 structure_of(model).units.get(name),
             )
-            for name, value in priors.items()
+            for name, value in effective.items()
             if name not in free
         }
         target = Target(model, tuple(free), fixed, Space(list(free.values())))
@@ -119,6 +125,7 @@ class MarginalPosterior:
 
     def _read(self, v: ArrayLike, name: str) -> tuple[Array, tuple[int, ...]]:
         """Vectors as columns, and the shape of one result for each."""
+        v = in_order(v, self.parameters, name, [-1])
         array, size = read_masked(v, name)[0], len(self.parameters)
         if size == 1 and array.ndim == 0:
             array = array[None]
@@ -156,6 +163,15 @@ class MarginalPosterior:
         points = space.nudge(np.array(rows).reshape(shares.shape))
         return points.T.reshape(*shape, space.size)
 
+    def _count(self, n: object) -> int:
+        """A number of samples that fits in memory, along with a few working copies."""
+        count, model = as_count(n, "n"), self.model
+        require_room(
+            2 * count * (len(model.names) + len(model.parameters) + 2),
+            f"{count:,} samples",
+        )
+        return count
+
     def rejection_sample(
         self,
         n: int,
@@ -187,7 +203,7 @@ class MarginalPosterior:
         return warn_if_unreliable(
             rejection_sample(
                 self._target.for_one_run(),
-                as_count(n, "n"),
+                self._count(n),
                 fewest_draws,
                 most_draws,
                 as_seed(rng),
@@ -220,7 +236,7 @@ class MarginalPosterior:
             The same, in evaluations of the likelihood.
         """
         n, evaluations = (
-            as_count(n, "n"),
+            self._count(n),
             _optional_count(max_evaluations, "max_evaluations"),
         )
         seconds = None if max_time is None else as_number(max_time, "max_time", "s")
@@ -239,6 +255,9 @@ class MarginalPosterior:
             if missing := [key for key in self.parameters if key not in have]:
                 raise ParameterError(f"{name} has no values for {listing(missing)}")
             units = structure_of(self.model).units
+            require_values_aligned(
+                {f"{name}[{k!r}]": given[k] for k in self.parameters}
+            )
             columns = [
                 as_array(given[k], f"{name}[{k!r}]", units.get(k))
                 for k in self.parameters

@@ -11,6 +11,7 @@ import numpy as np
 from ._algebra.common import Numbers
 from ._algebra.covariance import NotPositiveError, factor_dense
 from ._algebra.problem import Block
+from ._input.alignment import in_order, names_on
 from ._input.arrays import (
     as_array,
     as_names,
@@ -57,6 +58,10 @@ def _entries(value: Any, what: str) -> Entries:
         # A Quantity waits until the model knows the coefficient's unit.
         return item.copy() if has_unit(item) else as_entry(item, label)
 
+    if labels := names_on(value):
+        value = dict(
+            zip(as_names(labels, f"names in {what}"), np.asarray(value), strict=True)
+        )
     if isinstance(value, Mapping) or hasattr(value, "keys"):
         if not isinstance(value, Mapping) and not all(
             isinstance(key, str)
@@ -75,7 +80,9 @@ def _entries(value: Any, what: str) -> Entries:
 
 def as_block(matrix: object, kind: str) -> Block:
     name = f"the prior {kind}"
-    matrix = as_symmetric(as_array(matrix, name), name)
+    matrix = as_symmetric(
+        as_array(in_order(matrix, names_on(matrix), name), name), name
+    )
     try:
         if kind == "precision":
             return Block.from_precision(matrix)
@@ -94,6 +101,8 @@ class PriorPart:
     kind: str
     names: tuple[str, ...] | None
     improper_evidence: bool
+    #: The names on the rows of the matrix, which then need not be in order.
+    labels: tuple[str, ...] | None = None
 
     def settings(self) -> list[object]:
         found: list[object] = [self.matrix]
@@ -162,6 +171,7 @@ class GaussianPrior:
                 "GaussianPrior takes exactly one of std=, cov= and precision="
             )
         kind, matrix = given[0], choices[given[0]]
+        matrix_labels = None if kind == "std" else names_on(matrix)
         if kind == "std":
             std, matrix = _entries(std, "std"), None
         elif isinstance(matrix, str):
@@ -180,7 +190,13 @@ class GaussianPrior:
             names = std
         labels = None if names is None else as_names(names)
         part = PriorPart(
-            _entries(mean, "mean"), std, matrix, kind, labels, bool(improper_evidence)
+            _entries(mean, "mean"),
+            std,
+            matrix,
+            kind,
+            labels,
+            bool(improper_evidence),
+            matrix_labels,
         )
         vars(self).update(_parts=(part,))
 

@@ -15,7 +15,7 @@ POSITIONAL = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
 
 
 def breaks(old, new):
-    """The old arguments that cannot be passed as before, and new ones that are required."""
+    """Old arguments that cannot be passed as before, and new required ones."""
     now = {
         name: (place, kind, optional)
         for place, (name, kind, optional) in enumerate(new)

@@ -10,6 +10,10 @@ from .._algebra.problem import Prior
 from .graph import Trace
 from .records import ZERO_SLOT
 
+#: Under a flat prior, a varying column with a size in this range may be nothing but
+#: rounding error. The kernels leave such a sample to the careful path.
+SUSPECT_SIZES = 1e-22, 1e-8
+
 
 class Slots:
     """Hands out slots. A slot holds one number for each sample, and has an index."""

@@ -129,6 +129,7 @@ class Householder(Reduction):
                 matrix[i, last] = multiply_add(
                     -mean, matrix[i, column], matrix[i, last]
                 )
+            self.doubt_if_vanishing(group, k, sizes[column])
             sizes[last] += mean * mean * sizes[column]
             stiffness = block[column, k] = 1 / at_least(std, _FROZEN)
             sizes[column] += stiffness * stiffness

@@ -68,6 +68,12 @@ class Layout:
         self.given_size = 0
         #: About how many nanoseconds a sample takes.
         self.cost = 0.0
+        self._unit_sizes: dict[int, float] = {}
+        for part in (part for planned in plan.groups for part in planned.members):
+            for column in part.varying.tolist():
+                self._unit_sizes[column] = (
+                    self._unit_sizes.get(column, 0.0) + (part.std**-2).sum()
+                )
         self._add_groups()
         formulas = [self._formula(*formula) for formula in slots.formulas]
         areas, *sizes = self._work_areas()
@@ -178,6 +184,10 @@ class Layout:
             std = self._slots.constant(prior.constant.std[unknown])
         return mean, std
 
+    def _unit_size(self, unknown: int) -> float:
+        is_flat = self._prior_slots(unknown)[1] == NO_SLOT
+        return self._unit_sizes.get(unknown, 0.0) if is_flat else 0.0
+
     def _add_group(
         self, planned: PlannedGroup, columns: _Columns, in_root: list[int]
     ) -> None:
@@ -230,6 +240,9 @@ class Layout:
                 position=self._table(varying_at + fixed_at),
                 prior_means=self._table([mean for mean, _ in priors]),
                 prior_stds=self._table([std for _, std in priors]),
+                unit_sizes=self._reals(
+                    [self._unit_size(u) for u in unknowns[units:][:pivots]]
+                ),
                 in_root=self._table(in_root),
                 unknowns=self._table(unknowns),
                 conditionals=self._conditionals,

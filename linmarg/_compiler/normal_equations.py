@@ -133,6 +133,7 @@ class NormalEquations(Reduction):
         slots, last = self.space.slots, group.order - 1
         for k in loop(group.pivots):
             size = reach(matrix, k, k)
+            self.doubt_if_vanishing(group, k, matrix[group.order, k])
             mean_slot = integers_at(group.prior_means)[k]
             with when(mean_slot > ZERO_SLOT):
                 self._centre(matrix, k, slots[mean_slot], size)

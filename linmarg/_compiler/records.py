@@ -80,6 +80,9 @@ class Group(NamedTuple):
     )
     prior_means: IntegerLike  # * The slot of each pivot's prior mean.
     prior_stds: IntegerLike  # * The slot of its std.
+    #: * For each pivot, the squared length at which its column would be as a column of
+    #: ones. It is zero for those that need no test against `SUSPECT_SIZES`.
+    unit_sizes: IntegerLike
     in_root: IntegerLike  # * Where the columns after the pivots are in the root.
     unknowns: IntegerLike  # * The row of the draws for each unit, then each column.
     conditionals: IntegerLike  # Where in that area its conditional distributions go.

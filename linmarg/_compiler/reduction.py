@@ -30,6 +30,7 @@ from .._runtime.statements import (
     running,
     when,
 )
+from .description import SUSPECT_SIZES
 from .records import Group
 from .tile import Tile, Workspace
 
@@ -83,6 +84,15 @@ class Reduction(ABC):
         return Matrix(
             self.space.conditionals.after(group.conditionals), group.order + 1
         )
+
+    def doubt_if_vanishing(
+        self, group: Group, pivot: Integer, squared_size: Real
+    ) -> None:
+        unit = reals_at(group.unit_sizes)[pivot]
+        with when(unit > 0):
+            low, high = (unit * size**2 for size in SUSPECT_SIZES)
+            is_suspect = (squared_size > low) & (squared_size < high)
+            self.loss.value = where(is_suspect, math.nan, self.loss.value)
 
     def log_evidence(self, tolerance: Real) -> Real:
         space = self.space

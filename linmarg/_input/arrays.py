@@ -24,26 +24,67 @@ def read_only(array: Array) -> Array:
     return array
 
 
-def read_masked(value: Any, name: str, unit: Unit = None) -> tuple[Array, Array]:
+def is_missing(cell: object) -> bool:
+    """Whether one cell of an array of objects stands for no value."""
+    is_nan = isinstance(cell, float | np.floating) and bool(np.isnan(cell))
+    return cell is None or is_nan or _is_masked(cell)
+
+
+def _is_masked(cell: object) -> bool:
+    return cell is np.ma.masked or type(cell).__name__ in ("NAType", "NaTType")
+
+
+def _complaint(raw: Array, name: str) -> str:
+    """Name the first cell that is not a real number."""
+    if raw.dtype.kind in "SUTO" and raw.size:
+        cells = list(np.ndenumerate(raw.astype(object)))
+        where, cell = next(
+            (item for item in cells if not _is_number(item[1])), cells[0]
+        )
+        index = f"[{', '.join(map(str, where))}]" if where else ""
+        return f"{name}{index} is {cell!r}"
+    return f"it holds {raw.dtype}"
+
+
+def _is_number(cell: Any) -> bool:
+    try:
+        float(np.nan if cell is None else cell)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def read_masked(value: object, name: str, unit: Unit = None) -> tuple[Array, Array]:
     """A copy as doubles in the given unit, and where it is masked (and NaN)."""
-    value = convert(*split_unit(value), unit, name)
+    plain = convert(*split_unit(value), unit, name)
     mask = None
-    if np.ma.isMaskedArray(value):
-        value, mask = value.data, np.ma.getmaskarray(value)
-    elif hasattr(value, "isna") and hasattr(value, "ndim"):
-        kinds = value.dtypes if value.ndim == 2 else [value.dtype]
+    if np.ma.isMaskedArray(plain):
+        plain, mask = plain.data, np.ma.getmaskarray(plain)
+    elif hasattr(plain, "isna") and hasattr(plain, "ndim"):
+        kinds = plain.dtypes if plain.ndim == 2 else [plain.dtype]
         # pandas.NA is a mask. NaN in an ordinary column is a bad number.
         nullable = [not isinstance(kind, np.dtype) for kind in kinds]
         if any(nullable):
-            mask = np.asarray(value.isna()) & np.array(nullable)
-            value = np.where(mask, np.nan, value.to_numpy(dtype=object)).tolist()
+            mask = np.asarray(plain.isna()) & np.array(nullable)
+            plain = plain.to_numpy(dtype=object)
     try:
-        raw = np.asarray(value)
-        if raw.dtype.kind not in "biufO" or value is None:
-            raise TypeError(f"it holds {raw.dtype if value is not None else None}")
-        array = np.array(raw, dtype=float, order="K")
-    except (TypeError, ValueError) as error:
+        raw = np.asarray(plain)
+    except ValueError as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+    if raw.dtype == object:
+        gaps = np.array([_is_masked(cell) for cell in raw.flat], bool).reshape(
+            raw.shape
+        )
+        mask = gaps if mask is None else mask | gaps
+        raw = np.where(mask, np.nan, raw)
+    is_real = raw.dtype.kind in "biuf" or (
+        raw.dtype == object and value is not None and all(map(_is_number, raw.flat))
+    )
+    if not is_real:
+        raise TypeError(
+            f"{name} must be an array of real numbers, but {_complaint(raw, name)}"
+        )
+    array = np.array(raw, dtype=float, order="K")
     if mask is None:
         return array, np.broadcast_to(False, array.shape)
     array[mask] = np.nan

@@ -6,6 +6,8 @@ Parameter values travel as a dict: of floats for one sample, or of arrays of sha
 
 import copy
 import inspect
+import math
+import pickle
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, TypeVar, cast
@@ -16,6 +18,9 @@ from .._algebra.common import Array, Numbers
 from .._compiler.tracer import Tracer
 from .._compiler.tracing import is_close
 from .._runtime.errors import ParameterError, VectorizationWarning
+from .._runtime.memory import require_room
+from .._runtime.pickling import dumps
+from .alignment import require_values_aligned
 from .arrays import as_array, holds, read_masked, read_only, require_known
 from .messages import describe, listing
 from .units import Unit
@@ -67,6 +72,7 @@ def read_values(
     if missing := [name for name in names if name not in given]:
         raise ParameterError(f"missing a value for the parameter {listing(missing)}")
     arrays: Values = {name: given[name] for name in names}
+    require_values_aligned(arrays)
     for name, value in arrays.items():
         ready = type(value) is np.ndarray and value.dtype == float
         if not (ready and np.isfinite(value).all()):  # Large batches are not copied.
@@ -78,6 +84,7 @@ def read_values(
         raise ValueError(f"the parameters do not broadcast: {shapes}") from None
     if not shape:
         return {name: array[()] for name, array in arrays.items()}, ()
+    require_room(math.prod(shape) * len(names), f"a batch of shape {shape}")
     spread = {name: np.broadcast_to(array, shape) for name, array in arrays.items()}
     return {name: array.reshape(-1, 1) for name, array in spread.items()}, shape
 
@@ -234,14 +241,10 @@ class Function:
         return f"<{name}({', '.join(self.parameters)})>"
 
     def __getstate__(self) -> bytes:
-        import cloudpickle  # Process pools must be able to send lambdas.
-
-        return bytes(cloudpickle.dumps(vars(self)))
+        return dumps(vars(self))  # Process pools must be able to send lambdas.
 
     def __setstate__(self, state: bytes) -> None:
-        import cloudpickle
-
-        vars(self).update(cloudpickle.loads(state))
+        vars(self).update(pickle.loads(state))
 
 
 Setting: TypeAlias = float | str | Function

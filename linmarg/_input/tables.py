@@ -1,46 +1,54 @@
 """The x of a data set: an array, or named columns from a mapping or a table."""
 
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from collections.abc import Hashable, Mapping
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
 from .._algebra.common import Array
-from .arrays import read_masked, read_only, require, require_known
-from .units import Unit, convert, convertible, split_unit
+from .._runtime.errors import InputWarning, warn
+from .alignment import require_aligned, row_labels
+from .arrays import read_only, require, require_known
+from .columns import Text, read_column
+from .units import Unit, convert, convertible
 
 #: A read-only array with a row for each data point, or a dict of such arrays.
 X: TypeAlias = Any
 
 
+class Table(dict[Hashable, Array]):
+    """Columns by name. A fault in a column comes to light only if the column is
+    used."""
+
+    def __init__(
+        self, columns: Mapping[Hashable, Array], like: "Table | None" = None
+    ) -> None:
+        super().__init__(columns)
+        self.errors: dict[Hashable, Exception] = like.errors if like is not None else {}
+        self.cautions: dict[Hashable, str] = like.cautions if like is not None else {}
+
+    def __getitem__(self, name: Hashable) -> Array:
+        if caution := self.cautions.get(name):
+            warn(caution, InputWarning)
+            self.cautions.pop(name, None)
+        return super().__getitem__(name)
+
+    def __missing__(self, name: Hashable) -> NoReturn:
+        raise self.errors.get(name, KeyError(name))
+
+    def copy(self) -> "Table":
+        return Table(dict(self.items()), self)
+
+
 def column_names(x: Any) -> list[Any] | None:
     if isinstance(x, Mapping):
         return list(x)
-    if hasattr(x, "colnames"):
-        return list(x.colnames)
+    for attribute in "colnames", "column_names":  # astropy, pyarrow
+        if hasattr(x, attribute):
+            return list(getattr(x, attribute))
     if getattr(getattr(x, "dtype", None), "names", None):
         return list(x.dtype.names)
     return list(x.columns) if hasattr(x, "columns") else None
-
-
-def _read_column(
-    value: Any, name: str, wanted: Unit, keep_unit: bool
-) -> tuple[Array, Unit]:
-    """Numbers as doubles, and anything else as text with "" where it is missing."""
-    numbers, unit = split_unit(value)
-    raw = np.asarray(numbers)
-    if unit is None and raw.dtype.kind in "iu" and not np.ma.is_masked(numbers):
-        if np.abs(raw).max(initial=0) > 2**53:  # Identifiers that doubles would merge.
-            return np.array(raw, raw.dtype.newbyteorder("=")), None
-    elif raw.dtype.kind in "SU" or (
-        raw.dtype.kind == "O" and any(isinstance(v, str | bytes) for v in raw.flat)
-    ):
-        missing = value.isna() if hasattr(value, "isna") else np.ma.getmaskarray(value)
-        text = [v.decode() if isinstance(v, bytes) else str(v) for v in raw.flat]
-        labels = np.char.strip(np.array(text, str)).reshape(raw.shape)
-        return np.where(missing, "", labels), None
-    wanted = unit if keep_unit else wanted
-    return read_masked(value, name, wanted)[0], wanted
 
 
 def read_x(x: Any, like: Unit = None, *, keep_unit: bool = True) -> tuple[X, Unit]:
@@ -54,31 +62,35 @@ def read_x(x: Any, like: Unit = None, *, keep_unit: bool = True) -> tuple[X, Uni
             raise TypeError(
                 f"x must be a table or a mapping, with columns {list(like)}"
             )
-        array, unit = _read_column(x, "x", like, keep_unit)
+        array, unit, caution = read_column(x, "x", like, keep_unit)
+        if caution:
+            warn(caution, InputWarning)
         return read_only(np.atleast_1d(array)), unit
-    columns, units = {}, {}
+    if isinstance(x, Mapping) and not keep_unit:  # A likelihood checks x along with y.
+        require_aligned(row_labels("x", x))
+    table, columns, units = Table({}), {}, {}
     for name in names:
         wanted = like.get(name) if isinstance(like, dict) else None
-        unused = isinstance(like, dict) and name not in like
+        is_new = isinstance(like, dict) and name not in like
         try:
-            array, units[name] = _read_column(
-                x[name], f"x[{name!r}]", wanted, keep_unit or unused
-            )
-        except TypeError:
-            if isinstance(x, Mapping) or not (keep_unit or unused):
-                raise
-            continue  # A table may hold other objects. A basis cannot ask for them.
-        columns[name] = array
+            column = read_column(x[name], f"x[{name!r}]", wanted, keep_unit or is_new)
+        except (TypeError, ValueError, OverflowError) as error:
+            table.errors[name] = error.with_traceback(None)
+            continue
+        columns[name], units[name] = column.values, column.unit
+        if column.caution:
+            table.cautions[name] = column.caution
+    if not columns and table.errors:
+        raise next(iter(table.errors.values()))
     if not columns:
         raise ValueError("x has no columns of numbers or labels")
     lengths = {name: len(array) for name, array in columns.items() if array.ndim}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"the columns of x have unequal lengths: {lengths}")
     size = max(lengths.values(), default=1)
-    return {
-        name: read_only(array if array.ndim else np.full(size, array))
-        for name, array in columns.items()
-    }, units
+    for name, array in columns.items():
+        table[name] = read_only(array if array.ndim else np.repeat(array, size))
+    return table, units
 
 
 def length(x: X) -> int:
@@ -86,8 +98,8 @@ def length(x: X) -> int:
 
 
 def take(x: X, rows: Array) -> X:
-    if isinstance(x, dict):
-        return {name: take(column, rows) for name, column in x.items()}
+    if isinstance(x, Table):
+        return Table({name: take(column, rows) for name, column in x.items()}, x)
     return x if rows.dtype == bool and rows.all() else read_only(x[rows])
 
 
@@ -104,9 +116,15 @@ def pick(x: X, column: Any) -> Array:
             f"the basis reads the column {column!r}, so x must be a mapping, a "
             "DataFrame or a Table, not a plain array"
         )
-    require_known([column], list(map(str, x)) if column not in x else x, "column of x")
+    if column not in x and column not in getattr(x, "errors", ()):
+        require_known(
+            [column],
+            [repr(n) if not isinstance(n, str) else n for n in x],
+            "column of x",
+        )
     require_finite(x[column], name=f"x[{column!r}]")
-    return np.asarray(x[column])
+    picked: Array = x[column]
+    return picked
 
 
 def numbers(x: X, owner: str) -> Array:
@@ -116,6 +134,8 @@ def numbers(x: X, owner: str) -> Array:
             f"{owner} needs one column of x, which has {list(x)}. Pick it with "
             f".on({next(iter(x))!r})."
         )
+    if isinstance(x, Text):
+        raise ValueError(f"{owner} needs one number a row, but {x.not_numbers()}")
     if x.ndim != 1 or x.dtype.kind not in "fiu":
         raise ValueError(
             f"{owner} needs an x of one number a row, not {x.dtype} of shape {x.shape}"
@@ -136,6 +156,6 @@ def common_unit(units: list[Unit], unit: Unit) -> Unit:
 
 
 def convert_x(x: X, unit: Unit, wanted: Unit) -> X:
-    if isinstance(x, dict):
-        return {name: convert_x(x[name], unit[name], wanted[name]) for name in x}
+    if isinstance(x, Table):
+        return Table({k: convert_x(v, unit[k], wanted[k]) for k, v in x.items()}, x)
     return read_only(convert(x, unit, wanted, "x"))

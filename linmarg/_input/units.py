@@ -4,6 +4,7 @@ astropy is never imported unless the user's own objects come from it.
 """
 
 import datetime
+import math
 import sys
 from typing import Any, TypeAlias
 
@@ -23,7 +24,18 @@ class Dates:
         return f"MJD ({self.scale.upper()})"
 
 
-#: An astropy unit, `Dates`, the name of a unit, or None for plain numbers.
+@attrs.frozen
+class Label:
+    """A unit that astropy does not know, as in many FITS files. It converts to no
+    other."""
+
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+#: An astropy unit, `Dates`, a `Label`, the name of a unit, or None for plain numbers.
 Unit: TypeAlias = Any
 
 
@@ -49,7 +61,11 @@ def _calendar(value: Any) -> Array | None:
     if isinstance(value.dtype, np.dtype):
         dates: Array = np.asanyarray(value)
         return dates
-    return np.asarray(value.to_numpy(dtype=f"{kind}8[ns]"))
+    # Nanoseconds reach back only to 1678, so the column keeps its own resolution.
+    resolution = getattr(
+        getattr(value.dtype, "pyarrow_dtype", value.dtype), "unit", "us"
+    )
+    return np.asarray(value.to_numpy(dtype=f"{kind}8[{resolution}]"))
 
 
 def split_unit(value: Any) -> tuple[Any, Unit]:
@@ -58,6 +74,10 @@ def split_unit(value: Any) -> tuple[Any, Unit]:
         type(value) is np.ndarray and value.dtype.kind not in "MmO"
     ):
         return value, None
+    if type(value).__module__.startswith(("polars", "pyarrow")) and hasattr(
+        value, "is_null"
+    ):
+        return _split_nullable(value)
     if _is_astropy(value, "time", "Time"):
         return _unmasked(value.tdb.mjd), Dates("tdb")
     if _is_astropy(value, "time", "TimeDelta"):
@@ -70,7 +90,12 @@ def split_unit(value: Any) -> tuple[Any, Unit]:
         whole = (day - np.datetime64("1858-11-17")) / np.timedelta64(1, "D")
         return whole + within, Dates("utc")
     if _is_astropy(value, "units", "Quantity") or _is_astropy(value, "table", "Column"):
-        return _unmasked(value.value), value.unit
+        is_unknown = _is_astropy(value.unit, "units", "UnrecognizedUnit")
+        return _unmasked(value.value), Label(
+            str(value.unit)
+        ) if is_unknown else value.unit
+    if np.ma.isMaskedArray(value) and hasattr(value.data, "unit"):
+        return np.ma.array(np.asarray(value.data), mask=value.mask), _hidden_unit(value)
     if hasattr(value, "magnitude") and hasattr(value, "units"):
         raise TypeError("only astropy's units are understood. Pass plain numbers.")
     if isinstance(value, list | tuple) or (
@@ -78,6 +103,25 @@ def split_unit(value: Any) -> tuple[Any, Unit]:
     ):
         return _split_items(value)
     return _unmasked(value), None
+
+
+def _hidden_unit(masked: Any) -> Unit:
+    """The unit of a Quantity or a column that NumPy has wrapped in a masked array."""
+    kept = vars(masked).get("_optinfo", {})
+    return kept.get("_unit", kept.get("unit", masked.data.unit))
+
+
+def _split_nullable(column: Any) -> tuple[Any, Unit]:
+    """A column of polars or Arrow, whose nulls are a mask."""
+    is_null = np.asarray(column.is_null())
+    values = np.asarray(column)
+    if (
+        values.dtype.kind == "f"
+        and "int" in str(getattr(column, "dtype", None) or column.type).lower()
+    ):
+        values = np.asarray(column.fill_null(0))  # Doubles could merge identifiers.
+    numbers, unit = split_unit(values)
+    return np.ma.array(numbers, mask=is_null) if is_null.any() else numbers, unit
 
 
 def _unmasked(value: Any) -> Any:
@@ -92,6 +136,17 @@ def _split_items(value: Any) -> tuple[Any, Unit]:
         return value, None
     parts = [split_unit(item) for item in items]
     unit = next((unit for _, unit in parts if unit is not None), None)
+    gaps = [
+        item is None
+        or item is np.ma.masked
+        or type(item).__name__ in ("NAType", "NaTType")
+        for item in items
+    ]
+    if unit is not None and any(gaps):
+        present = [item for item, gap in zip(items, gaps, strict=True) if not gap]
+        numbers = np.ma.array(np.zeros(len(items)), mask=True)
+        numbers[~np.array(gaps)], unit = _split_items(present)
+        return numbers, unit
     if unit is None:
         if any(item is np.ma.masked for item in items):
             return [np.nan if item is np.ma.masked else item for item in items], None
@@ -120,6 +175,8 @@ def combine(top: Unit, bottom: Unit, power: int = 1) -> Unit:
         return None
     if power == 0:
         return top
+    if isinstance(top, Label) or isinstance(bottom, Label):
+        return None
     if isinstance(top, str) and isinstance(span(bottom), str):
         return f"{top} {span(bottom)}{-power}".strip()
     return _astropy_unit(span(top)) / _astropy_unit(span(bottom)) ** power
@@ -130,6 +187,8 @@ def convertible(unit: Unit, other: Unit) -> bool:
         return False
     if isinstance(unit, Dates) or isinstance(other, Dates):
         return isinstance(unit, Dates) and isinstance(other, Dates)
+    if isinstance(unit, Label) or isinstance(other, Label):
+        return str(unit) == str(other)
     return str(unit) == str(other) or bool(
         _astropy_unit(unit).is_equivalent(_astropy_unit(other))
     )
@@ -166,3 +225,14 @@ def convert(numbers: Any, unit: Unit, wanted: Unit, name: str) -> Any:
 
 def has_unit(value: object) -> bool:
     return split_unit(value)[1] is not None
+
+
+def is_same(unit: Unit, other: Unit) -> bool:
+    """Whether two known units are one, however they are spelled."""
+    if str(unit) == str(other):
+        return True
+    return (
+        convertible(unit, other)
+        and not isinstance(unit, Dates)
+        and math.isclose(convert(1.0, unit, other, "a unit"), 1)
+    )

@@ -1,5 +1,8 @@
 """The errors and warnings that users may want to catch."""
 
+import inspect
+import warnings
+
 
 class ImproperPriorError(ValueError):
     """The evidence was used under an infinitely wide prior, where it vanishes."""
@@ -19,3 +22,17 @@ class VectorizationWarning(UserWarning):
 
 class TooLargeError(MemoryError, ValueError):
     """Something was asked for that cannot fit in memory."""
+
+
+class InputWarning(UserWarning):
+    """Input was read as documented, but is probably not what was meant."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the user's line, however deep the call is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(
+        ("linmarg.", "attr")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -31,6 +31,7 @@ class Basis(ABC):
 
     Examples
     --------
+    >>> import numpy as np
     >>> class Decay(Basis):
     ...     names = ("amplitude",)
     ...

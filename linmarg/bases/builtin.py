@@ -22,14 +22,16 @@ from .._input.functions import (
 )
 from .._input.messages import call_repr
 from .._input.tables import X
-from .._input.units import Unit, combine, has_unit, span
+from .._input.units import Label, Unit, combine, has_unit, span
+from .._runtime.counts import as_count
+from .._runtime.memory import require_columns
 from .base import Basis
 from .terms import SingleTerm, View
 
 #: The unit of each kind of setting, given that of x.
 _UNITS: dict[str, Callable[[Unit], Unit]] = {
     "position": lambda unit: unit,
-    "length": span,
+    "length": lambda unit: None if isinstance(unit, Label) else span(unit),
     "frequency": lambda unit: combine("", unit),
     "angular frequency": lambda unit: combine("rad", unit),
     "angle": lambda unit: "rad",
@@ -49,6 +51,13 @@ def setting(
     """A field for a number, a Quantity, a parameter's name, a function or None."""
     metadata = {"unit": _UNITS[kind], "demand": demand}
     return attrs.field(default=default, metadata=metadata, kw_only=kw_only)
+
+
+def as_order(value: object, name: str, least: int = 1) -> int:
+    """A degree or a number of terms, which sets how many columns there are."""
+    count = as_count(value, name, least)
+    require_columns(count, f"{name}={count:,}")
+    return count
 
 
 def optional_names(names: Iterable[str] | None) -> tuple[str, ...]:
@@ -166,6 +175,16 @@ class BuiltInTerm(SingleTerm):
         if not view.picks:
             self.reads = self.columns_read(self.basis)
 
+    def settings(self) -> dict[str, object]:
+        """Its settings, with parameters under the model's names."""
+        return {
+            field.name: self.view.name(value) if isinstance(value, str) else value
+            for field, value in self.basis._settings()
+        }
+
+    def settings_unit(self, unit: Unit) -> Unit:
+        return self.basis._settings_unit(self.view.unit(unit))
+
     @staticmethod
     def columns_read(basis: BuiltIn) -> set[Hashable]:
         return basis._reads()
@@ -182,7 +201,7 @@ class BuiltInTerm(SingleTerm):
         return self.basis._residues(self.view.x(x), self.arguments(values))
 
     def parameter_units(self, unit: Unit) -> dict[str, Unit]:
-        unit = self.basis._settings_unit(self.view.unit(unit))
+        unit = self.settings_unit(unit)
         return {
             self.view.name(value): field.metadata["unit"](unit)
             for field, value in self.basis._settings()

@@ -13,6 +13,7 @@ import attrs
 from .._algebra.common import Array, Numbers
 from .._input.arrays import as_names, require_known, unique
 from .._input.tables import X
+from .._runtime.memory import require_columns
 from .base import Basis, UnboundError, names_of
 
 
@@ -62,6 +63,7 @@ class Product(Combination):
     @property
     def names(self) -> tuple[str, ...]:  # type: ignore[override]
         left, right = map(names_of, self.parts)
+        require_columns(len(left) * len(right), "this product of bases")
         return tuple(f"{a}*{b}" for a in left for b in right)
 
     def __repr__(self) -> str:

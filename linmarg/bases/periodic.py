@@ -15,8 +15,7 @@ from .._compiler.trigonometry import LARGEST_PHASE
 from .._input.arrays import read_only
 from .._input.functions import Values
 from .._input.tables import X, numbers
-from .._runtime.counts import as_count
-from .builtin import POSITIVE, BuiltIn, optional_names, setting
+from .builtin import POSITIVE, BuiltIn, as_order, optional_names, setting
 
 
 class _Harmonics(BuiltIn):
@@ -93,7 +92,7 @@ class Sinusoid(_Harmonics):
                 "Sinusoid takes exactly one of period=, frequency= and omega="
             )
         super().__attrs_post_init__()
-        count = vars(self)["harmonics"] = as_count(self.harmonics, "harmonics")
+        count = vars(self)["harmonics"] = as_order(self.harmonics, "harmonics")
         labels = range(1, count + 1) if count > 1 else [""]
         self._name_columns(f"{kind}{k}" for k in labels for kind in ("cos", "sin"))
 
@@ -119,7 +118,7 @@ class Fourier(_Harmonics):
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
-        count = vars(self)["modes"] = as_count(self.modes, "modes")
+        count = vars(self)["modes"] = as_order(self.modes, "modes")
         self._name_columns(f"{kind}{k + 1}" for k in range(count) for kind in "ab")
 
     @property

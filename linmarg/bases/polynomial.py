@@ -14,12 +14,11 @@ from .._input.arrays import as_array, read_only
 from .._input.functions import Values
 from .._input.tables import X, length, numbers
 from .._input.units import Unit, combine, has_unit
-from .._runtime.counts import as_count
-from .builtin import BuiltIn, optional_names, setting
+from .builtin import BuiltIn, as_order, optional_names, setting
 
 
 def _as_degree(value: int) -> int:
-    return as_count(value, "degree", 0)
+    return as_order(value, "degree", 0)
 
 
 def _span_of(xs: list[X], owner: str) -> Array:
@@ -137,7 +136,7 @@ class BSpline(BuiltIn):
             vars(self)["knots"] = (
                 _increasing(self.knots, "knots")
                 if np.ndim(self.knots)
-                else as_count(self.knots, "the number of knots", 2)
+                else as_order(self.knots, "the number of knots", 2)
             )
         count = self.knots if isinstance(self.knots, int) else len(self.knots)
         self._name_columns(f"B{k}" for k in range(count + self.degree - 1))

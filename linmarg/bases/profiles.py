@@ -10,6 +10,7 @@ import numpy as np
 
 from .._algebra.common import Numbers
 from .._compiler.piecewise import Piecewise, evaluate_piecewise
+from .._input.alignment import require_values_aligned
 from .._input.arrays import as_array, as_number, read_only, require
 from .._input.functions import require_at
 from .._input.tables import X, numbers
@@ -68,6 +69,7 @@ class Template(BuiltIn):
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
+        require_values_aligned({"the template's x": self.x, "its y": self.y})
         x_unit, y_unit = split_unit(self.x)[1], split_unit(self.y)[1]
         x = as_array(self.x, "the template's x", x_unit)
         y = as_array(self.y, "the template's y", y_unit)

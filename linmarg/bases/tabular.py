@@ -10,9 +10,11 @@ import numpy as np
 
 from .._algebra.common import Array, Numbers
 from .._input.arrays import as_names, require
+from .._input.columns import label_text, warn_of_lookalikes
 from .._input.messages import listing
 from .._input.tables import X, numbers, pick
 from .._input.units import Unit
+from .._runtime.errors import InputWarning, warn
 from .base import UnboundError
 from .builtin import BuiltIn
 
@@ -41,12 +43,12 @@ class Linear(BuiltIn):
         return list(matrix.T)
 
 
-def _text(label: object) -> str:
-    if isinstance(label, bytes):
-        label = label.decode()
-    if isinstance(label, float | np.floating) and float(label).is_integer():
-        return str(int(label))
-    return str(label).strip()
+def _sorted_labels(columns: list[Array]) -> tuple[str, ...]:
+    """In the order of their values if all are numbers, and otherwise as text."""
+    found = {label for column in columns for label in np.unique(column).tolist()}
+    if any(isinstance(label, str) for label in found):
+        return tuple(sorted(set(map(label_text, found))))
+    return tuple(map(label_text, sorted(found)))
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -69,7 +71,7 @@ class Offsets(BuiltIn):
 
     def __attrs_post_init__(self) -> None:
         if self.labels is not None:
-            vars(self)["labels"] = as_names(map(_text, self.labels), "labels")
+            vars(self)["labels"] = as_names(map(label_text, self.labels), "labels")
 
     @property
     def names(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -85,7 +87,7 @@ class Offsets(BuiltIn):
         return {self.column}
 
     def _read(self, x: X) -> Array:
-        column = pick(x, self.column)
+        column = np.asarray(pick(x, self.column))
         if column.dtype.kind == "U":
             require(column != "", "missing", f"x[{self.column!r}]", "must have labels")
         return column
@@ -93,14 +95,22 @@ class Offsets(BuiltIn):
     def _settle_on(self, xs: list[X], unit: Unit) -> None:
         super()._settle_on(xs, unit)
         if self.labels is None:
-            found = np.unique(np.concatenate([self._read(x) for x in xs]))
+            found = _sorted_labels([self._read(x) for x in xs])
             if len(found) == 0:
                 raise ValueError("every row is missing, so Offsets needs labels=")
-            vars(self)["labels"] = tuple(map(_text, found))
+            vars(self)["labels"] = found
+        warn_of_lookalikes(self.labels, f"x[{self.column!r}]")
+        floats = [column for column in map(self._read, xs) if column.dtype.kind == "f"]
+        if any((np.spacing(np.abs(column)) > 1).any() for column in floats):
+            warn(
+                f"x[{self.column!r}] holds labels as doubles, which are too large to "
+                "tell neighbours apart. Read the column as integers or as text.",
+                InputWarning,
+            )
 
     def columns(self, x: X, *args: object, **parameters: Numbers) -> Sequence[Numbers]:
         found, which = np.unique(self._read(x), return_inverse=True)
-        place = {_text(label): i for i, label in enumerate(found)}
+        place = {label_text(label): i for i, label in enumerate(found)}
         labels = self.labels or tuple(place)
         if unknown := sorted(place.keys() - set(labels)):
             raise ValueError(

@@ -100,7 +100,7 @@ class SingleTerm(Term):
         names, size, count = self._names_inside, length(x), batch_size(values)
         # A basis that keeps its last result must not be left holding a tracer.
         basis = copy.copy(self.basis) if is_traced(values) else self.basis
-        result = probe = basis.columns(dict(x) if isinstance(x, dict) else x, **values)
+        result = probe = basis.columns(x.copy() if isinstance(x, dict) else x, **values)
         if isinstance(result, np.ndarray) and len(names) == size:
             # An (N, K) matrix would pass for K columns. More rows tell them apart.
             probe = basis.columns(take(x, np.arange(2 * size) // 2), **values)

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Protocol, runtime_checkable
+
 import attrs
 import numpy as np
 
 from .._algebra.common import Array
 from .._algebra.problem import Block, Prior
+from .._input.alignment import names_on, order_of
 from .._input.arrays import (
     require_known,
 )
@@ -20,6 +24,16 @@ from .._input.functions import (
 from .._input.messages import describe, listing
 from .._input.units import Unit, span
 from ..prior import Entries, GaussianPrior, allowed, as_block, as_entry, parts_of
+
+
+@runtime_checkable
+class HasUnitsOfItsOwn(Protocol):
+    """One of linmarg's functions of parameters, whose constants have units."""
+
+    def in_units(
+        self, coefficient: Unit, parameters: dict[str, Unit]
+    ) -> Callable[..., object]:
+        """The same function for a model with those units."""
 
 
 class BoundPrior:
@@ -46,6 +60,7 @@ class BoundPrior:
             index = np.array([self._place[name] for name in part.names or names], int)
             self.may_be_flat[index] = part.improper_evidence
             self._spread(part.mean, "mean", index, mean)
+            index = self._by_label(index, part.labels, part.kind)
             if part.matrix is None:
                 self._spread(part.std, "std", index, std)
             elif isinstance(part.matrix, Function):
@@ -53,6 +68,15 @@ class BoundPrior:
             else:
                 blocks.append(self._placed(part.matrix, part.kind, index))
         self.constant = Prior(mean, std, tuple(blocks))
+
+    def _by_label(
+        self, index: Array, labels: tuple[str, ...] | None, kind: str
+    ) -> Array:
+        """The coefficients in the order of a matrix's labels."""
+        names = [self._names[i] for i in index]
+        ordered = np.empty_like(index)
+        ordered[order_of(labels, names, f"the prior {kind}")] = index
+        return ordered
 
     def _require_size(self, size: int, what: str, index: Array) -> None:
         if size != len(index):
@@ -79,6 +103,13 @@ class BoundPrior:
             entries = (entries,) * len(index)
         self._require_size(len(entries), what, index)
         for i, name, entry in zip(index, names, entries, strict=True):
+            if isinstance(entry, Function) and isinstance(
+                entry.function, HasUnitsOfItsOwn
+            ):
+                entry = Function(
+                    entry.function.in_units(self._units.get(name), self._units),
+                    entry.what,
+                )
             if isinstance(entry, str | Function):
                 self.varying.append((what, np.array([i]), entry))
             elif isinstance(entry, float):
@@ -109,9 +140,9 @@ class BoundPrior:
         blocks = list(self.constant.blocks)
         for kind, index, function in self.matrices:
             try:
-                blocks.append(
-                    self._placed(as_block(function.raw(values), kind), kind, index)
-                )
+                matrix = function.raw(values)
+                ordered = self._by_label(index, names_on(matrix), kind)
+                blocks.append(self._placed(as_block(matrix, kind), kind, ordered))
             except ValueError as error:
                 raise ValueError(f"{error}{describe(values)}") from error
         return Prior(*self.moments(values), tuple(blocks))

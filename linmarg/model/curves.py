@@ -9,7 +9,7 @@ import numpy as np
 
 from .._algebra.common import Array, Numbers
 from .._input.arrays import as_names, require_known, unique
-from .._input.functions import Values
+from .._input.functions import Function, Values
 from .._input.messages import listing
 from .._input.tables import X, column_names, read_x, require_finite
 from ..bases.base import Basis, names_of
@@ -34,10 +34,20 @@ def _wanted(structure: Structure, component: Component) -> set[str]:
     return {name for label in asked for name in groups[label]}
 
 
+def _share_a_mean(datasets: list[DataSet]) -> bool:
+    means = [dataset.likelihood.mean for dataset in datasets]
+    first, *rest = (
+        mean.function if isinstance(mean, Function) else mean for mean in means
+    )
+    are_arrays = any(isinstance(mean, np.ndarray) for mean in means)
+    return not are_arrays and all(mean == first for mean in rest)
+
+
 class Curve:
     """Some columns of one data set's basis, or of the basis that all share.
 
     The likelihood's mean belongs to the whole curve of a data set, and to no component.
+    It belongs to the shared curve if every data set has the same one.
     """
 
     def __init__(
@@ -75,6 +85,9 @@ class Curve:
             structure.shared_x_unit if dataset is None else dataset.likelihood.x_unit
         )
         self._with_mean = dataset if component is None else None
+        if component is None and dataset is None and _share_a_mean(structure.datasets):
+            self._with_mean = structure.datasets[0]
+        self.has_mean = self._with_mean is not None
         of_mean = self._with_mean.mean_parameters if self._with_mean else ()
         self.parameters = unique([*self._basis.parameters, *of_mean])
         self.reads = {column for term in self._basis.terms for column in term.reads}

@@ -52,7 +52,11 @@ class DataSet:
 
     def target(self, values: Values) -> Array:
         """The kept y, less the mean."""
-        return self.y - self.mean(values) if self.mean_parameters else self.fixed_target
+        return (
+            np.asarray(self.y - self.mean(values))
+            if self.mean_parameters
+            else self.fixed_target
+        )
 
     def at(self, values: Values) -> Data:
         noise, residue = (

@@ -16,12 +16,21 @@ from .._algebra.common import LOG_2PI, Array
 from .._algebra.covariance import Diagonal
 from .._algebra.evidence import leave_one_out
 from .._algebra.problem import Data, Prior, split_rows
+from .._input.alignment import (
+    axis_labels,
+    in_order,
+    names_on,
+    require_aligned,
+    row_labels,
+)
 from .._input.arrays import Seed, as_array, as_names, as_number, read_only
+from .._input.columns import warn_of_lookalikes
 from .._input.functions import Values, read_values
 from .._input.messages import describe, listing
 from .._input.tables import column_names, length
 from .._input.units import has_unit
 from .._runtime.errors import ImproperPriorError
+from .._runtime.memory import require_room
 from ..bases import Basis, Linear
 from ..gaussian import Gaussian, from_factor
 from ..likelihood import Likelihood
@@ -36,6 +45,7 @@ from .marginalization import (
 )
 from .routing import Router
 from .structure import Structure
+from .vanishing import vanishing_columns
 
 
 @attrs.frozen(eq=False)
@@ -94,9 +104,10 @@ class LinearGaussianModel:
             raise TypeError(
                 "likelihood must be a Likelihood, or a non-empty list of them"
             )
-        as_names(
+        named = as_names(
             [data.name for data in given if data.name is not None], "data set names"
         )
+        warn_of_lookalikes(named, "the list of data sets")
         prior = as_prior(prior)
         structure = Structure(basis, prior, given)
         held = tuple(dataset.likelihood for dataset in structure.datasets)
@@ -118,9 +129,20 @@ class LinearGaussianModel:
         """The nonlinear parameters."""
         return self._structure.parameters
 
+    def _at(self, values: Values) -> tuple[list[Data], Prior]:
+        data, prior = self._structure.at(values)
+        designs = [part.design for part in data]
+        if lost := vanishing_columns(self._structure, values, designs, prior.flat):
+            raise ValueError(
+                f"the column of {listing(lost)} is only rounding "
+                f"error{describe(values)}, so the data leave its flat prior "
+                "undetermined. Give it a finite std."
+            )
+        return data, prior
+
     def _problem(self, parameters: dict[str, object]) -> tuple[Any, ...]:
         structure, values = self._structure, self._structure.one_sample(parameters)
-        data, prior = structure.at(values)
+        data, prior = self._at(values)
         means = [
             np.broadcast_to(dataset.mean(values), len(part.target))
             for dataset, part in zip(structure.datasets, data, strict=True)
@@ -156,7 +178,7 @@ class LinearGaussianModel:
         return self._router.for_batch(values, count).many(values, count).reshape(shape)
 
     def _fit(self, values: Values) -> tuple[list[Data], Prior, Solution]:
-        data, prior = self._structure.at(values)
+        data, prior = self._at(values)
         where = describe(values)
         return (
             data,
@@ -231,6 +253,7 @@ class LinearGaussianModel:
         }
         values, shape = read_values(given, needed, self._structure.units)
         count = math.prod(shape)
+        require_room(count * length(x), f"{count:,} curves of {length(x):,} points")
         curves = np.zeros((count, length(x)))
         step = max(1, 2**20 // max(1, length(x) * len(needed)))
         for start in range(0, count, step):
@@ -392,6 +415,16 @@ def marginalize(
         )
     if any(has_unit(value) for value in (y, M, C)):
         raise TypeError("marginalize takes plain arrays. For units, use a Likelihood.")
+    require_aligned(row_labels("y", y), row_labels("M", M))
+    order = (
+        (names_on(M, -1) if np.ndim(M) == 2 else None)
+        or names_on(mu)
+        or names_on(Lambda)
+    )
+    mu, Lambda = (
+        np.asarray(in_order(value, order, name)) if axis_labels(value) else value
+        for name, value in {"mu": mu, "Lambda": Lambda}.items()
+    )
     matrix = np.ma.asarray(M) if np.ma.isMaskedArray(M) else np.asarray(M)
     size = matrix.shape[1] if matrix.ndim == 2 else 1
     try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._input.arrays import require_known, unique
 from .._input.functions import Values, read_values
 from .._input.messages import listing
 from .._input.tables import common_unit, take
-from .._input.units import Unit, combine, span
+from .._input.units import Unit, span
 from .._runtime.errors import ImproperPriorError
 from ..bases.base import Basis
 from ..bases.binding import BoundBasis, columns_read, settle
@@ -20,6 +21,7 @@ from ..likelihood import Likelihood, converted
 from ..prior import GaussianPrior
 from .bound_prior import BoundPrior
 from .dataset import DataSet
+from .unit_checks import units_of_names
 
 #: Keywords of the model's methods, which a parameter therefore cannot be called.
 RESERVED = ("component", "dataset", "rng")
@@ -78,14 +80,13 @@ class Structure:
         self.basis, self.shared_x_unit = _settled(basis, likelihoods)
         self.shared = BoundBasis.of(self.basis)
         place: dict[str, int] = {}
-        self.units: dict[str, Unit] = {}
         self.datasets: list[DataSet] = []
         for likelihood in likelihoods:
             private = BoundBasis.of(_settled(likelihood.basis, [likelihood])[0])
             whole = BoundBasis.joined(self.shared, private)
             columns = [place.setdefault(name, len(place)) for name in whole.names]
             self.datasets.append(DataSet(likelihood, whole, np.array(columns, int)))
-            self._note_units(likelihood, whole)
+        self.units = units_of_names(self.datasets)
         #: The rows that are kept, in all data sets.
         self.rows = sum(dataset.size for dataset in self.datasets)
         if not place:
@@ -108,22 +109,6 @@ class Structure:
             if isinstance(setting, str) and len(index) == 1 and unit is not None:
                 self.units.setdefault(setting, span(unit) if what == "std" else unit)
 
-    def _note_units(self, likelihood: Likelihood, basis: BoundBasis) -> None:
-        x_unit, y_unit = likelihood.x_unit, likelihood.y_unit
-        found = basis.parameter_units(x_unit)
-        for setting, unit in (
-            (likelihood.jitter, span(y_unit)),
-            (likelihood.mean, y_unit),
-        ):
-            if isinstance(setting, str):
-                found[setting] = unit
-        if y_unit is not None:
-            for name, unit in zip(basis.names, basis.column_units(x_unit), strict=True):
-                found[name] = combine(span(y_unit), unit, int(str(unit) != ""))
-        for name, unit in found.items():
-            if unit is not None:
-                self.units.setdefault(name, unit)
-
     def one_sample(self, parameters: Mapping[str, object]) -> Values:
         """A user's values for the nonlinear parameters, checked."""
         values, shape = read_values(parameters, self.parameters, self.units)
@@ -133,6 +118,12 @@ class Structure:
                 "log_marginal_likelihood and curves take arrays."
             )
         return values
+
+    def fingerprint(self) -> str:
+        """The number of kept y and a digest of them, whatever their order or
+        grouping."""
+        y = np.sort(np.concatenate([dataset.y for dataset in self.datasets])) + 0.0
+        return f"{len(y)}:{hashlib.sha256(y.astype('<f8').tobytes()).hexdigest()[:16]}"
 
     def at(self, values: Values) -> tuple[list[Data], Prior]:
         return [dataset.at(values) for dataset in self.datasets], self.prior.at(values)

@@ -8,16 +8,17 @@ from functools import cached_property
 
 import numpy as np
 
-from .._algebra.careful import Solution
 from .._algebra.common import Array
 from .._algebra.compression import is_wide
 from .._algebra.stacked import solve_stack
 from .._input.functions import Values, sample_of, take_samples
-from .._input.messages import describe
+from .._input.messages import describe, listing
+from .._runtime.errors import InputWarning, warn
 from .._runtime.threads import check_stop
 from .dataset import DataSet
 from .marginalization import require_consistent, solve
 from .structure import Structure
+from .vanishing import is_suspect, vanishing_columns
 
 #: Above this many operations a sample, the careful path is as quick as a stack.
 _LARGEST_STACKED = 2e7
@@ -46,15 +47,22 @@ class Uncompiled:
         #: How many samples to take at a time.
         self.block_size = max(1, min(room, int(_STACK_TIME / self.cost)))
 
-    def _solve(self, values: Values) -> tuple[Solution, Array]:
-        check_stop()
-        data, prior = self._structure.at(values)
-        return solve(data, prior, self._structure.names, describe(values)), prior.flat
-
     def careful(self, values: Values) -> float:
         """ln p(y) of one sample."""
-        solution, flat = self._solve(values)
-        self._structure.require_evidence(flat)
+        check_stop()
+        structure, (data, prior) = self._structure, self._structure.at(values)
+        designs = [part.design for part in data]
+        if lost := vanishing_columns(structure, values, designs, prior.flat):
+            structure.require_evidence(prior.flat)
+            warn(
+                f"At some values the column of {listing(lost)} is only rounding error, "
+                "as a sine is at the Nyquist frequency. Its flat prior gives no "
+                "evidence there, so ln p(y) is set to -inf. A finite std avoids this.",
+                InputWarning,
+            )
+            return -np.inf
+        solution = solve(data, prior, structure.names, describe(values))
+        structure.require_evidence(prior.flat)
         return solution.log_evidence
 
     @cached_property
@@ -64,12 +72,13 @@ class Uncompiled:
 
     def _whitened(
         self, dataset: DataSet, values: Values, count: int
-    ) -> tuple[Array, Array, Array]:
-        """The whitened and the exact rows of [M | y], and ln det C."""
+    ) -> tuple[Array, Array, Array, Array]:
+        """The whitened and the exact rows of [M | y], ln det C, and M's sizes."""
         noise = dataset.noise
         rows = np.zeros((count, dataset.size, len(self._structure.names) + 1))
         rows[..., dataset.columns] = dataset.design(values, count)
         rows[..., -1] = dataset.target(values)
+        sizes = np.abs(rows[..., :-1]).max(axis=1, initial=0.0)
         if noise.is_independent:
             sigma = noise.bare().std()
             exact = (sigma == 0) & (not noise.jitter)
@@ -77,14 +86,14 @@ class Uncompiled:
                 noise.scale_at(values) * sigma[~exact], noise.jitter_at(values)
             )
             white = rows[:, ~exact] / std[..., None]
-            return white, rows[:, exact], 2 * np.log(std).sum(axis=-1)
+            return white, rows[:, exact], 2 * np.log(std).sum(axis=-1), sizes
         log_det = np.zeros(count)
         for i in range(count):
             check_stop()
             factor = noise.at(sample_of(values, i))
             rows[i] = np.nan if factor.singular else factor.whiten(rows[i])
             log_det[i] = factor.log_det
-        return rows, rows[:, :0], log_det
+        return rows, rows[:, :0], log_det, sizes
 
     def stacked(
         self, values: Values, count: int, normals: Array | None = None
@@ -96,13 +105,17 @@ class Uncompiled:
             parts = (
                 self._whitened(dataset, values, count) for dataset in structure.datasets
             )
-            noisy, exact, log_dets = zip(*parts, strict=True)
+            noisy, exact, log_dets, sizes = zip(*parts, strict=True)
             mean, std = structure.prior.moments(values, (count,))
             if normals is None:
                 structure.require_evidence(np.isinf(std.max(axis=0)))
             rows = np.concatenate(noisy, axis=1), np.concatenate(exact, axis=1)
             found, draws = solve_stack(
                 *rows, mean, std, structure.prior.constant.blocks, normals
+            )
+        if normals is None and np.isinf(std).any():
+            found[(np.isinf(std) & is_suspect(np.max(sizes, axis=0))).any(axis=1)] = (
+                np.nan
             )
         return found - 0.5 * sum(log_dets), draws
 
@@ -118,7 +131,11 @@ class Uncompiled:
 
     def draw_at(self, values: Values, count: int, rng: np.random.Generator) -> Array:
         """That many draws of the coefficients at one sample, with shape (count, K)."""
-        found = require_consistent(self._solve(values)[0], describe(values))
+        check_stop()
+        structure, where = self._structure, describe(values)
+        found = require_consistent(
+            solve(*structure.at(values), structure.names, where), where
+        )
         normals = rng.standard_normal((found.covariance.width, count))
         return np.asarray(found.covariance.color(normals).T + found.mean)
 

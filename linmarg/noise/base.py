@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .._algebra import structured
 from .._algebra.common import Array
 from .._algebra.covariance import Diagonal, Whitener
+from .._input.alignment import row_labels
 from .._input.arrays import (
     as_array,
     as_number,
@@ -91,6 +92,20 @@ def is_built_in(noise: Noise) -> bool:
 class BuiltInNoise(Noise):
     """A form that can also drop rows, take a jitter and be singular."""
 
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
+        """Note any labels on the arrays, which the fields will hold as plain copies."""
+        noise, labels = super().__new__(cls), dict[str, object]()
+        names = (field.name for field in getattr(cls, "__attrs_attrs__", ()))
+        for name, value in (dict(zip(names, args, strict=False)) | kwargs).items():
+            value = (
+                value[0]
+                if name == "bands" and isinstance(value, list) and value
+                else value
+            )
+            labels |= row_labels(f"the noise's {name}", value, square=name == "cov")
+        vars(noise)["_row_labels"] = labels
+        return noise
+
     @property
     def parameters(self) -> tuple[str, ...]:
         """The names of its nonlinear parameters."""
@@ -128,3 +143,8 @@ def unmeasured_rows(noise: Noise) -> Array:
     if isinstance(noise, BuiltInNoise) and is_built_in(noise):
         return noise._missing()
     return np.asarray(False)
+
+
+def noise_labels(noise: object) -> dict[str, object]:
+    """The labels that the arrays of a built-in noise had."""
+    return dict(getattr(noise, "_row_labels", {}))

@@ -8,7 +8,7 @@ the model off the data.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from ..model.curves import Component, Curve
 from ..model.linear_gaussian import LinearGaussianModel, structure_of
 from ..results.corner import axis_label
 from ..results.samples import Samples
+from .resolution import resolved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,13 +85,24 @@ class _View:
     def at(self, x: Array) -> Any:
         return x if self.column is None else {self.column: x}
 
-    def grid(self, x: ArrayLike | None) -> Array:
-        if x is not None:
-            return as_array(x, "x", self.x_unit)
+    def seen(self) -> Array:
+        """The x of all the data that are shown."""
         seen = np.concatenate([self.x_of(shown.x) for _, shown in self._shown])
         if len(seen) == 0:
             raise ValueError("every row is missing, so pass x= for the curve")
-        return np.linspace(seen.min(), seen.max(), 1000)
+        return seen
+
+    def lines(self, samples: object) -> Callable[[Array], Array]:
+        return lambda x: self.model.curves(self.at(x), samples, **self.choice)
+
+    def grid(self, x: ArrayLike | None, samples: object) -> Array:
+        """The user's x, or enough points across the data to draw those samples'
+        curves."""
+        if x is not None:
+            return as_array(x, "x", self.x_unit)
+        return resolved(
+            self.lines(samples), self.seen().min(), self.seen().max(), self.seen()
+        )
 
     def draw_data(self, ax: Any, values: Mapping[str, Any], fold: Any = None) -> None:
         """The data, less whatever of the model at ``values`` is not in the curve."""
@@ -103,7 +115,8 @@ class _View:
                 nonlinear = structure_of(self.model).one_sample(
                     {k: values[k] for k in self.model.parameters}
                 )
-                y = dataset.target(nonlinear) - dataset.design(nonlinear) @ theta
+                y = y if self.curve.has_mean else dataset.target(nonlinear)
+                y = y - dataset.design(nonlinear) @ theta
             errors = dataset.noise.at(
                 {k: np.float64(values[k]) for k in self.model.parameters}
             ).std()
@@ -165,13 +178,15 @@ def fit(
         raise ValueError(f"level must be between 0 and 1, not {level}")
     view = _View(model, dataset, component, column)
     values = _at_mean(model, _typical(at) if isinstance(at, Samples) else at or {})
-    grid = view.grid(x)
+    grid = view.grid(x, values)
     nonlinear = {name: values[name] for name in model.parameters}
     best = model.predict(view.at(grid), **view.choice, **nonlinear)
     tails = 0.5 + np.array([-0.5, 0.5]) * level
     if isinstance(at, Samples):
-        band = np.quantile(
-            model.curves(view.at(grid), at, **view.choice), tails, axis=0
+        # A fine grid is taken in pieces, to bound the memory.
+        pieces = np.array_split(grid, max(1, len(grid) * len(at) // 2**22))
+        band = np.hstack(
+            [np.quantile(view.lines(at)(piece), tails, axis=0) for piece in pieces]
         )
     else:
         band = best.mean + ndtri(tails)[:, None] * best.std
@@ -199,10 +214,11 @@ def curves(
 ) -> Axes:
     """The data, and the curves of ``n`` samples picked at random."""
     view = _View(model, dataset, component, column)
-    values, grid = _at_mean(model, _typical(samples)), view.grid(x)
+    values = _at_mean(model, _typical(samples))
     chosen = samples[
         np.random.default_rng(rng).permutation(len(samples))[: as_count(n, "n")]
     ]
+    grid = view.grid(x, chosen)
     lines = model.curves(view.at(grid), chosen, **view.choice)
     ax = _axes(ax)
     ax.plot(
@@ -245,8 +261,11 @@ def phase_fold(
     )
     if length <= 0:
         raise ValueError(f"period must be positive, not {length}")
-    phases = np.linspace(0, 1, 500)
-    start = zero + length * np.floor((view.grid(None).mean() - zero) / length)
+    start = zero + length * np.floor((np.median(view.seen()) - zero) / length)
+    grid = resolved(
+        view.lines(values), start, start + length, start + (view.seen() - zero) % length
+    )
+    phases = (grid - start) / length
     line = model.curves(view.at(start + length * phases), values, **view.choice)[0]
     ax = _axes(ax)
     ax.plot(phases, line, color=_CURVE, zorder=3)

@@ -11,7 +11,7 @@ import numpy as np
 from .._algebra.common import Array
 from .._input.arrays import read_only
 from .._input.messages import listing
-from .._runtime.errors import SamplingWarning
+from .._runtime.errors import InputWarning, SamplingWarning, warn
 from .samples import Samples
 from .summary import Printed
 
@@ -28,7 +28,7 @@ class Comparison(Printed):
     log_bayes_factor_error: Array
     #: The posterior probability of each model, if all were equally likely before.
     probability: Array
-    #: Whether every run was reliable.
+    #: Whether every run was reliable, and all saw the same data.
     reliable: bool
 
     def _text(self) -> tuple[str, list[list[str]]]:
@@ -44,6 +44,32 @@ class Comparison(Printed):
             for i, name in enumerate(self.names)
         ]
         return "Models by evidence" + ("" if self.reliable else " (NOT RELIABLE)"), rows
+
+
+def _differences(results: Mapping[str, Samples]) -> list[str]:
+    """Why the evidences cannot be compared. Older files do not say, and are let
+    pass."""
+    known = {
+        k: v.diagnostics
+        for k, v in results.items()
+        if "data_fingerprint" in v.diagnostics
+    }
+    problems = []
+    if len({facts["data_fingerprint"] for facts in known.values()}) > 1:
+        rows = (
+            f"{k!r} ({v['data_fingerprint'].partition(':')[0]} rows)"
+            for k, v in known.items()
+        )
+        problems.append(
+            f"The runs did not see the same data: {', '.join(rows)}. Evidences compare "
+            "only for the same y, in the same unit."
+        )
+    if len({frozenset(facts.get("flat_prior", ())) for facts in known.values()}) > 1:
+        problems.append(
+            "The runs have flat priors on different coefficients, so the ratio of "
+            "their evidences is arbitrary. Give those coefficients a finite std."
+        )
+    return problems
 
 
 def compare(results: Mapping[str, Samples]) -> Comparison:
@@ -72,6 +98,8 @@ def compare(results: Mapping[str, Samples]) -> Comparison:
             SamplingWarning,
             stacklevel=2,
         )
+    if differences := _differences(results):
+        warn(" ".join(differences), InputWarning)
     odds = np.exp(factors)
     arrays = map(read_only, (values, errors, factors, factor_errors, odds / odds.sum()))
-    return Comparison(tuple(names), *arrays, not doubtful)  # type: ignore[call-arg,arg-type]
+    return Comparison(tuple(names), *arrays, not (doubtful or differences))  # type: ignore[call-arg,arg-type]

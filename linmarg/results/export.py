@@ -24,14 +24,21 @@ def _facts(record: SampleRecord) -> dict[str, object]:
     return {k: v for k, v in facts if k in (*names, "reliable") and v is not None}
 
 
+def _with_orbits(record: SampleRecord) -> dict[str, object]:
+    """The facts, and what the orbit helpers need to take a table in place of
+    samples."""
+    orbits = record.facts["diagnostics"].get("orbits")
+    return _facts(record) | ({"orbits": orbits} if orbits else {})
+
+
 def to_pandas(record: SampleRecord) -> Any:
     frame = _library("pandas").DataFrame(record.columns, copy=True)
-    frame.attrs.update(_facts(record), units=dict(record.facts["units"]))
+    frame.attrs.update(_with_orbits(record), units=dict(record.facts["units"]))
     return frame
 
 
 def to_table(record: SampleRecord) -> Any:
-    table = _library("astropy.table").Table(record.columns, meta=_facts(record))
+    table = _library("astropy.table").Table(record.columns, meta=_with_orbits(record))
     for name in table.colnames:
         unit = record.facts["units"].get(
             name, "rad" if name in record.facts["angles"] else None

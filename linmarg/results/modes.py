@@ -10,12 +10,16 @@ import numpy as np
 from .._algebra.angles import open_circle
 from .._algebra.common import Array
 
+#: Along an arc, a column is at its thinnest π/2 times as sparse as on average.
+_THINNING = 1.6
 
-def _best_cut(rows: Array) -> tuple[int, float] | None:
+
+def _best_cut(rows: Array, is_linear: Array) -> tuple[int, float] | None:
     """The row and the value of the most significant valley, if there is one."""
     from scipy.special import gammainccinv, gammaincinv
 
     order, count = np.sort(rows, axis=1), rows.shape[1]
+    even_gap = (order[:, -1:] - order[:, :1]) / max(count, 1) + np.finfo(float).tiny
     best, cut = 1.0, None
     for k in (2, 6, 20, 80):
         if count < 3 * k + 1:
@@ -31,6 +35,10 @@ def _best_cut(rows: Array) -> tuple[int, float] | None:
             peaks = np.maximum(left[:, : -k - width], right[:, k + width :])
             chance = gammainccinv(width, 1e-3 / count) / gammaincinv(k, 1e-2 / count)
             depth = gaps / peaks / chance
+            # A coefficient may only swing along a curve, as cos and sin do with a
+            # distant epoch. That thins its density in the middle, but never empties it.
+            emptiness = gaps / _THINNING / even_gap / gammainccinv(width, 1e-3 / count)
+            depth = np.where(is_linear[:, None], np.minimum(depth, emptiness), depth)
             row, place = divmod(int(depth.argmax()), depth.shape[1])
             if depth[row, place] > best:
                 window = order[row, place + k : place + k + width + 1]
@@ -53,19 +61,22 @@ def is_blend(values: Array) -> bool:
     return bool(excess * np.sqrt(len(gaps)) > 8)
 
 
-def find_modes(columns: Array, circular: Array) -> Array:
+def find_modes(
+    columns: Array, circular: Array, is_linear: Array | None = None
+) -> Array:
     """A label for each sample (a column of ``columns``): 0 for the largest mode."""
     varies = (
         np.ptp(columns, axis=1) > 0 if columns.size else np.zeros(len(columns), bool)
     )
-    columns, circular = columns[varies], circular[varies]
+    is_linear = np.zeros(len(columns), bool) if is_linear is None else is_linear
+    columns, circular, is_linear = columns[varies], circular[varies], is_linear[varies]
     found, waiting = [], [np.arange(columns.shape[1])]
     while waiting:
         members = waiting.pop()
         rows = columns[:, members]
         for i in np.flatnonzero(circular):
             rows[i] = open_circle(rows[i])
-        if cut := _best_cut(rows) if len(rows) else None:
+        if cut := _best_cut(rows, is_linear) if len(rows) else None:
             below = rows[cut[0]] <= cut[1]
             waiting += [members[below], members[~below]]
         else:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra.common import Array
+from .._input.alignment import require_values_aligned
 from .._input.arrays import as_names, read_masked, read_only
 from .._input.messages import listing
 from . import export, storage
@@ -30,6 +31,7 @@ def _column(value: ArrayLike, name: str = "a column") -> Array:
 
 
 def _columns(columns: Mapping[str, ArrayLike]) -> dict[str, Array]:
+    require_values_aligned({name: columns[name] for name in as_names(columns)})
     return {
         name: _column(columns[name], f"column {name!r}") for name in as_names(columns)
     }
@@ -160,6 +162,13 @@ class Samples:
         labels = find_modes(
             np.array([rows[name] for name in names]).reshape(len(names), len(self)),
             np.array([name in self.angles for name in names], bool),
+            np.array(
+                [
+                    name not in self.diagnostics.get("nonlinear", names)
+                    for name in names
+                ],
+                bool,
+            ),
         )
         return Modes(read_only(labels), np.bincount(labels) / max(len(self), 1))
 
@@ -194,7 +203,12 @@ class Samples:
             error = self.log_evidence_error
             parts.append(f"ln Z = {self.log_evidence:.3f}")
             parts[-1] += "" if error is None else f" ± {error:.3f}"
-        return ", ".join([*parts, "reliable" if self.reliable else "NOT RELIABLE"])
+        if not self.reliable:
+            return ", ".join([*parts, "NOT RELIABLE"])
+        is_checked = self.method not in (None, "complete")
+        return ", ".join(
+            [*parts, "reliable" if is_checked else "convergence not checked"]
+        )
 
     def summary(self) -> Summary:
         """Medians and 68% intervals, for each mode apart, and angles on the circle."""

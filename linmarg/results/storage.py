@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import stat
 import uuid
 from collections.abc import Generator
 from contextlib import contextmanager, suppress
@@ -81,9 +82,15 @@ def atomically(path: Path, overwrite: bool) -> Generator[Path]:
         raise _exists(path)
     temporary = path.with_name(f".linmarg-{uuid.uuid4().hex}.partial")
     try:
+        # A replacement is never more open to others than the file that it replaces.
+        mode = stat.S_IMODE(path.stat().st_mode) if path.exists() else None
+        temporary.touch(0o666 if mode is None else 0o600)
         yield temporary
         with temporary.open("r+b") as written:
             os.fsync(written.fileno())
+        if mode is not None:
+            with suppress(OSError):  # Not every file system has modes.
+                temporary.chmod(mode)
         if not overwrite:
             with suppress(OSError):  # Not every file system has hard links.
                 os.link(temporary, path)
@@ -107,7 +114,10 @@ def header(kind: str) -> dict[str, Any]:
 def writing(path: Path, kind: str, overwrite: bool = False) -> Generator[Any]:
     import h5py
 
-    with atomically(path, overwrite) as temporary, h5py.File(temporary, "w") as file:
+    with (
+        atomically(path, overwrite) as temporary,
+        h5py.File(temporary, "w", locking=False) as file,
+    ):
         file.attrs.update(header(kind))
         yield file
 
@@ -129,16 +139,23 @@ def require_format(found: Any, kind: str, path: Path) -> None:
 def reading(path: Path, kind: str) -> Generator[Any]:
     import h5py
 
-    with path.open("rb"):  # Let a missing or unreadable file speak for itself.
-        pass
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            require_format(file.attrs, kind, path)
-            yield file
-    except (OSError, KeyError, RuntimeError, TypeError, UnicodeError) as error:
-        raise ValueError(
-            f"{path} is truncated or damaged, or is not an HDF5 file: {error}"
-        ) from error
+    # Through a Python file, HDF5 takes no lock, and does not mind who else has it open.
+    with path.open("rb") as raw:
+        try:
+            with h5py.File(raw, "r") as file:
+                require_format(file.attrs, kind, path)
+                yield file
+        except (
+            OSError,
+            KeyError,
+            RuntimeError,
+            TypeError,
+            UnicodeError,
+            OverflowError,
+        ) as error:
+            raise ValueError(
+                f"{path} is truncated or damaged, or is not an HDF5 file: {error}"
+            ) from error
 
 
 def verified(text: str, values: Array, expected: str) -> tuple[SampleRecord, Modes]:

@@ -9,6 +9,7 @@ import numpy as np
 from .._algebra.common import Array
 from .._runtime.errors import SamplingWarning
 from ..model.linear_gaussian import structure_of
+from ..model.orbit_roles import orbits_of
 from ..results.samples import Samples
 from ..target.densities import Target
 
@@ -30,6 +31,19 @@ class Report:
     chains: int = 1
 
 
+def _about_model(target: Target) -> dict[str, object]:
+    """What must be known later, when the model may no longer be at hand."""
+    structure = structure_of(target.model)
+    flat = np.flatnonzero(structure.prior.constant.flat)
+    facts = {
+        "data_fingerprint": structure.fingerprint(),
+        "nonlinear": list(structure.parameters),
+        "flat_prior": [structure.names[i] for i in flat],
+        "orbits": orbits_of(structure),
+    }
+    return {name: fact for name, fact in facts.items() if fact}
+
+
 def make_samples(
     target: Target, points: Array, rng: np.random.Generator, report: Report
 ) -> Samples:
@@ -46,7 +60,9 @@ def make_samples(
         log_evidence_error=report.evidence[1],
         effective_sample_size=report.effective_size,
         reliable=not report.problems,
-        diagnostics=report.diagnostics | {"problems": report.problems},
+        diagnostics=report.diagnostics
+        | {"problems": report.problems}
+        | _about_model(target),
         seed=report.seed,
         log_likelihood=target.log_likelihood(points),
         log_prior=target.space.log_prior(points),

@@ -11,6 +11,8 @@ import numpy as np
 from .._algebra.angles import wrap
 from .._algebra.common import Array
 from .._input.seeds import stream
+from .._runtime.interruptions import Interruptions
+from .._runtime.memory import require_room
 from .._runtime.progress import progress_bar
 from ..results.modes import find_modes
 from ..results.samples import Samples
@@ -150,6 +152,14 @@ def _stranded(target: Target, chain: Array, series: Array, tau: float) -> int:
     return int(apart.sum())
 
 
+def _drop_unwritten_steps(backend: Any) -> None:
+    """An interrupted backend in memory has room to spare, and emcee cannot shrink
+    it."""
+    for name in "chain", "log_prob":
+        if isinstance(vars(backend).get(name), np.ndarray):
+            setattr(backend, name, getattr(backend, name)[: backend.iteration])
+
+
 def run_emcee(
     target: Target,
     n_steps: int,
@@ -164,6 +174,12 @@ def run_emcee(
     walkers = n_walkers or (backend.shape[0] if resumed else max(32, 4 * space.size))
     if walkers < max(4, 2 * space.size):
         raise ValueError(f"n_walkers must be at least {max(4, 2 * space.size)}")
+    require_room(
+        3 * n_steps * walkers * (space.size + 1),
+        f"{n_steps:,} steps of {walkers:,} walkers",
+    )
+    if backend is not None and backend.initialized:
+        _drop_unwritten_steps(backend)
     sampler = emcee.EnsembleSampler(
         walkers,
         space.size,
@@ -185,11 +201,15 @@ def run_emcee(
         start = _from_prior(target, walkers, rng) if start is None else start
         legacy = np.random.RandomState(rng.integers(2**32)).get_state()
         state = emcee.State(_spread(target, start, walkers, rng).T, random_state=legacy)
-    with progress_bar(progress, n_steps, "steps") as bar:
+    with (
+        progress_bar(progress, n_steps, "steps") as bar,
+        Interruptions() as interruptions,
+    ):
         for _ in sampler.sample(
             state, iterations=n_steps, skip_initial_state_check=True
         ):
             bar.update(1)
+            interruptions.check()  # Between steps, the backend is whole.
 
     chain, log_prob = sampler.get_chain(), sampler.get_log_prob()
     burn_in = _burn_in(space, chain, log_prob)

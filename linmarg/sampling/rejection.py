@@ -50,7 +50,9 @@ class Sweep:
         self.chunks = self.draws = 0
         self.peak = -np.inf
         self._sums = np.zeros(2)
-        self._held = np.zeros((target.space.size + 1, 0))
+        #: Accepted draws, each with its ln(L/u) in a last row, and how many they are.
+        self._parts = [np.zeros((target.space.size + 1, 0))]
+        self._count = 0
 
     def _chunk(self, task: tuple[int, int]) -> Chunk:
         rng = stream(self._seed, 0, task[0])
@@ -85,19 +87,29 @@ class Sweep:
         peak, powers = max(self.peak, chunk.peak), np.array([1, 2])
         self._sums *= np.exp(powers * (self.peak - peak))
         self._sums += chunk.sums * np.exp(powers * (chunk.peak - peak))
-        self.peak, which = peak, chunk.hopeful
-        new = np.vstack([chunk.points[:, which], chunk.keys])
-        held = np.hstack([self._held, new])
-        held = held[:, held[-1] >= peak]
+        has_risen, self.peak = peak > self.peak, peak
+        new = np.vstack([chunk.points[:, chunk.hopeful], chunk.keys])[
+            :, chunk.keys >= peak
+        ]
+        self._parts.append(new)
+        self._count += new.shape[1]
+        # The peak seldom rises, so the time to gather the parts stays linear in all.
+        if has_risen or self._count > 2 * self._room:
+            self._gather()
+
+    def _gather(self) -> Array:
+        held = np.hstack(self._parts)
+        held = held[:, held[-1] >= self.peak]
         if held.shape[1] > self._room:
             # Given acceptance, L/u says nothing of the draw: this subset is a fair one.
             held = held[:, np.argpartition(-held[-1], self._room)[: self._room]]
-        self._held = held
+        self._parts, self._count = [held], held.shape[1]
+        return held
 
     @property
     def accepted(self) -> int:
         """How many draws pass, up to the room for them."""
-        return int(self._held.shape[1])
+        return min(self._count, self._room)
 
     @property
     def rate(self) -> float:
@@ -114,7 +126,8 @@ class Sweep:
         self, count: int, problems: list[str], **diagnostics: object
     ) -> Samples:
         rng = stream(self._seed, 1)
-        held = self._held[:, np.argsort(-self._held[-1], kind="stable")]
+        held = self._gather()
+        held = held[:, np.argsort(-held[-1], kind="stable")]
         held = held[:, rng.permutation(self.accepted)[:count]]
         diagnostics |= {"draws": self.draws, "acceptance_rate": self.rate}
         report = Report(

@@ -9,8 +9,7 @@ import os
 import time
 import warnings
 from collections import Counter
-from collections.abc import Callable, Generator, Iterable, Mapping
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from collections.abc import Callable, Iterable, Mapping, Sized
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
@@ -21,6 +20,8 @@ from .._input.messages import listing
 from .._input.seeds import as_seed
 from .._runtime.counts import as_count
 from .._runtime.errors import SamplingWarning
+from .._runtime.interruptions import Interruptions
+from .._runtime.memory import require_room
 from .._runtime.progress import progress_bar
 from ..posterior import MarginalPosterior
 from ..results.storage import to_json
@@ -34,10 +35,13 @@ from .folder import (
     write_settings,
     write_shard,
 )
-from .workers import Job, Pool, changed_keys, one_thread, run_keys
+from .scheduling import finished_records
+from .workers import Job, Pool, changed_keys, one_thread
 
 #: A shard is written sooner than ``shard_size`` says at this many bytes or seconds.
 _SHARD_BYTES, _SHARD_SECONDS = 2**27, 600
+#: The least memory, in doubles, that an object's key and summary take, and a sample.
+_WORDS_PER_KEY, _WORDS_PER_SAMPLE = 32, 8
 
 
 def _settle_folder(folder: Path, settings: dict[str, Any], rng: Seed) -> dict[str, Any]:
@@ -83,65 +87,14 @@ def _require_same_build(
         )
 
 
-def _results(pool: Pool, keys: list[Key]) -> Generator[list[Record]]:
-    """Records as they finish, with at most two batches a worker in flight."""
-    size = max(1, min(16, len(keys) // (8 * pool.workers)))
-    batches = (keys[start : start + size] for start in range(0, len(keys), size))
-    flying: dict[Future[list[Record]], list[Key]] = {}
-    try:
-        while True:
-            lost: list[Key] = []
-            for batch in itertools.islice(batches, 2 * pool.workers - len(flying)):
-                try:
-                    flying[pool.submit(run_keys, batch)] = batch
-                except BrokenExecutor:
-                    if not pool.is_local:
-                        raise
-                    lost += batch
-            if not flying and not lost:
-                return
-            for future in wait(flying, return_when=FIRST_COMPLETED).done:
-                batch = flying.pop(future)
-                if pool.is_local and isinstance(future.exception(), BrokenExecutor):
-                    lost += batch
-                else:
-                    yield future.result()
-            if lost:
-                lost += [key for batch in flying.values() for key in batch]
-                flying.clear()
-                yield from _one_by_one(pool, lost)
-    finally:
-        for future in flying:
-            future.cancel()
-
-
-def _one_by_one(pool: Pool, keys: list[Key]) -> Generator[list[Record]]:
-    """After a worker has died, find out whether one of its objects is to blame."""
-    pool.restart()
-    for key in keys:
-        for _ in range(2):
-            try:
-                records = pool.submit(run_keys, [key]).result()
-                break
-            except BrokenExecutor:
-                pool.restart()
-        else:
-            records = [
-                Record(key, "WorkerDied: its process crashed or was killed, twice")
-            ]
-        yield records
-
-
-def _store(
-    results: Iterable[list[Record]], folder: Path, shard_size: int, bar: Any
-) -> None:
+def _store(results: Iterable[Record], folder: Path, shard_size: int, bar: Any) -> None:
     held: list[Record] = []
     size, since = 0, time.monotonic()
     try:
-        for records in results:
-            held += records
-            size += sum(record.values.nbytes for record in records)
-            bar.update(len(records))
+        for record in results:
+            held.append(record)
+            size += record.values.nbytes
+            bar.update(1)
             late = time.monotonic() - since > _SHARD_SECONDS
             if len(held) >= shard_size or size > _SHARD_BYTES or late:
                 write_shard(folder, held)
@@ -201,6 +154,9 @@ def run_survey(
         raise TypeError("build must be a function from a key to a MarginalPosterior")
     if isinstance(keys, str):
         raise TypeError("keys must be a collection of keys, not one string")
+    if isinstance(keys, Sized):
+        require_room(_WORDS_PER_KEY * len(keys), f"a survey of {len(keys):,} objects")
+    require_room(as_count(n, "n") * _WORDS_PER_SAMPLE, f"{n:,} samples of each object")
     wanted = [as_key(key) for key in keys]
     if repeated := [key for key, count in Counter(wanted).items() if count > 1]:
         raise ValueError(f"duplicate keys: {listing(repeated)}")
@@ -230,7 +186,8 @@ def run_survey(
         _require_same_build(pool, survey, wanted, path)
         with (
             progress_bar(progress, len(missing), "objects") as bar,
-            closing(_results(pool, missing)) as results,
+            Interruptions() as interruptions,
+            closing(finished_records(pool, missing, interruptions)) as results,
         ):
             _store(results, path, shard_size, bar)
     table = Survey(path).summary(wanted)

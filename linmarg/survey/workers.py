@@ -6,6 +6,8 @@ import functools
 import hashlib
 import os
 import pickle
+import signal
+import sys
 import threading
 import time
 import traceback
@@ -17,6 +19,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from .._runtime.pickling import dumps
 from .._runtime.threads import get_num_threads, serial
 from ..posterior import MarginalPosterior, target_of
 from ..results.samples import Samples
@@ -49,7 +52,7 @@ class Job:
                 settings["n"], rng=seed, progress=False, **settings["options"]
             )
             return Record.of(key, samples)
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             return Record(
                 key, f"{type(error).__name__}: {error}\n{traceback.format_exc()}"
             )
@@ -58,7 +61,7 @@ class Job:
         """Whether ``build`` still gives the densities that are stored for an object."""
         try:
             target = self.target(key)
-        except Exception:  # Its data may be out of reach by now, which proves nothing.
+        except (Exception, SystemExit):  # Its data may have gone, which proves nothing.
             return True
         if {*target.model.names, *target.model.parameters} != set(samples.names):
             return False
@@ -72,12 +75,15 @@ class Job:
 
 
 _installed = b""
+#: For an executor that does not say how many workers it has.
+_GUESSED_WORKERS = 32
 
 
 def _install(payload: bytes, parent: int) -> None:
     """Start a local worker, which ends itself if its parent is killed."""
     global _installed
     _installed = payload
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides when to stop.
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -94,22 +100,27 @@ def _job(payload: bytes) -> Job:
     return job
 
 
+@functools.lru_cache(1)
+def _thread_pools(modules: int) -> Any:
+    """Finding the libraries is slow, so it is done again only after an import."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 @contextmanager
 def one_thread() -> Generator[None]:
-    from threadpoolctl import threadpool_limits
-
     token = QUIET.set(True)
     try:
-        with serial(), threadpool_limits(1):
+        with serial(), _thread_pools(len(sys.modules)).limit(limits=1):
             yield
     finally:
         QUIET.reset(token)
 
 
-def run_keys(payload: bytes | None, keys: list[Key]) -> list[Record]:
+def run_key(payload: bytes | None, key: Key) -> Record:
     with one_thread():
-        job = _job(payload or _installed)
-        return [job.run(key) for key in keys]
+        return _job(payload or _installed).run(key)
 
 
 def changed_keys(payload: bytes | None, stored: dict[Key, Samples]) -> list[Key]:
@@ -122,28 +133,33 @@ class Pool:
     """An executor, and the cheapest way to get the job to its workers."""
 
     def __init__(self, job: Job, executor: Any, workers: int | None) -> None:
-        import cloudpickle
-
-        self._pickled = self._payload = cloudpickle.dumps(job)
+        self._pickled = dumps(job)
+        self._payload: object = self._pickled
         self.is_local = executor is None
-        self._executor = executor
+        self._executor, self._client = executor, None
         if self.is_local:
-            self.workers = workers or get_num_threads()
+            self._workers = workers or get_num_threads()
             self.restart()
         elif hasattr(executor, "get_executor"):  # A Dask client keeps the job for us.
-            self.workers = workers or max(1, sum(executor.nthreads().values()))
+            self._workers, self._client = workers or 0, executor
             self._payload = executor.submit(bytes, self._pickled, pure=False)
             self._executor = executor.get_executor(pure=False)
         elif hasattr(executor, "submit"):
             declared = getattr(executor, "num_workers", None) or getattr(
                 executor, "_max_workers", None
             )
-            self.workers = workers or declared or 32
+            self._workers = workers or declared or _GUESSED_WORKERS
         else:
             raise TypeError(
                 "executor must be a concurrent.futures.Executor or a Dask Client, not "
                 f"{type(executor).__name__}"
             )
+
+    def count_workers(self) -> int:
+        """A cluster is asked each time, since its workers come and go."""
+        if self._workers or self._client is None:
+            return self._workers
+        return max(1, int(sum(self._client.nthreads().values())))
 
     def restart(self) -> None:
         from loky import ProcessPoolExecutor
@@ -152,7 +168,7 @@ class Pool:
         libraries = "OMP", "OPENBLAS", "MKL", "LINMARG"
         self._payload = None
         self._executor = ProcessPoolExecutor(
-            self.workers,
+            self._workers,
             initializer=_install,
             initargs=(self._pickled, os.getpid()),
             env={f"{name}_NUM_THREADS": "1" for name in libraries},

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import sys
+import weakref
 from typing import Any
 
 import attrs
@@ -16,6 +17,13 @@ import numpy as np
 from .._algebra.angles import TURN
 from .._algebra.common import LOG_2PI, Array
 from .._input.arrays import as_number
+from .._runtime.pickling import protect_distributions
+from .prior_checks import density_problem, draws_problem
+
+#: A draw may pass a bound by this share of the bound's size, through rounding alone.
+_ROUNDING = 1e-12
+#: The distributions that have passed their checks, which a survey would else repeat.
+_checked: weakref.WeakValueDictionary[int, object] = weakref.WeakValueDictionary()
 
 
 def _as_angle(value: Any) -> float:
@@ -43,9 +51,28 @@ class Marginal:
             self.log_scale = bool(median < (self.low * self.high**3) ** 0.25)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        if hasattr(self._distribution, "rvs"):
-            return np.asarray(self._distribution.rvs(size=count, random_state=rng))
-        return np.asarray(self._distribution.sample(count, rng=rng))
+        draws = self._draw(rng, count)
+        slack = _ROUNDING * np.nan_to_num(np.abs([self.low, self.high]), posinf=0).max()
+        strays = draws[~((draws >= self.low - slack) & (draws <= self.high + slack))]
+        if len(strays):
+            raise ValueError(
+                f"a prior drew {strays[0]}, outside its support ({self.low}, "
+                f"{self.high})"
+            )
+        return draws
+
+    def _draw(self, rng: np.random.Generator, count: int) -> Array:
+        distribution = self._distribution
+        if not hasattr(distribution, "rvs"):
+            return np.asarray(distribution.sample(count, rng=rng))
+        if not hasattr(distribution, "dist"):
+            return np.asarray(distribution.rvs(size=count, random_state=rng))
+        # scipy wraps the draws of circular families after it has shifted them.
+        shapes = _arguments(distribution)
+        loc, scale = shapes.pop("loc", 0.0), shapes.pop("scale", 1.0)
+        return np.asarray(
+            distribution.dist.rvs(size=count, random_state=rng, **shapes) * scale + loc
+        )
 
     def quantile(self, share: Array) -> Array:
         method = getattr(self._distribution, "ppf", None) or self._distribution.icdf
@@ -97,6 +124,18 @@ class _Normal(Marginal):
         return -0.5 * (squares + LOG_2PI) - math.log(self._scale)
 
 
+class _VonMises(Marginal):
+    """scipy repeats this density along the whole line. One turn of it is the prior."""
+
+    def __init__(self, distribution: Any, loc: float, scale: float) -> None:
+        self._distribution, self.log_scale, self.circular = (
+            distribution,
+            False,
+            scale == 1,
+        )
+        self.low, self.high = loc - math.pi * scale, loc + math.pi * scale
+
+
 class _Beta(Marginal):
     def __init__(self, distribution: Any, a: float, b: float) -> None:
         self._distribution, self._a, self._b = distribution, a, b
@@ -133,14 +172,44 @@ class _Beta(Marginal):
         return np.concatenate(parts)[:count]
 
 
+def _arguments(frozen: Any) -> dict[str, float]:
+    order = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = dict(zip(order, frozen.args, strict=False)) | frozen.kwds
+    return {name: float(value) for name, value in given.items()}
+
+
+def _draws_from_quantiles(prior: Any) -> bool:
+    """scipy's way for a family with no method of its own. It is slow, but cannot be
+    wrong."""
+    family = getattr(prior, "dist", prior)
+    methods = [getattr(type(family), name, None) for name in ("rvs", "_rvs")]
+    return all(
+        getattr(m, "__module__", "").endswith("_distn_infrastructure") for m in methods
+    )
+
+
+def _checked_marginal(prior: Any, what: str) -> Marginal:
+    marginal = Marginal(prior)
+    has_quantiles = hasattr(prior, "ppf") or hasattr(prior, "icdf")
+    if has_quantiles and _checked.get(id(prior)) is not prior:
+        with np.errstate(all="ignore"):
+            problem = density_problem(marginal)
+            if not problem and not _draws_from_quantiles(prior):
+                problem = draws_problem(marginal)
+        if problem:
+            raise ValueError(f"{what} is not one distribution: {problem}")
+        _checked[id(prior)] = prior
+    return marginal
+
+
 def _fast(prior: Any) -> Marginal | None:
     stats = sys.modules.get("scipy.stats")
     family = getattr(prior, "dist", None)
     if stats is None or family is None:
         return None
-    order = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = dict(zip(order, prior.args, strict=False)) | prior.kwds
-    arguments = {name: float(value) for name, value in given.items()}
+    arguments = _arguments(prior)
+    if type(family) is type(stats.vonmises) and family.name == "vonmises":
+        return _VonMises(prior, arguments.get("loc", 0.0), arguments.get("scale", 1.0))
     if type(family) is type(stats.uniform):
         return _Uniform(**arguments)
     if type(family) is type(stats.norm):
@@ -177,4 +246,5 @@ def as_marginal(prior: Any, name: str) -> Marginal:
             f"{what} has the support ({low}, {high}). Its arguments must be valid, and "
             "one number each."
         )
-    return _fast(prior) or Marginal(prior)
+    protect_distributions()
+    return _fast(prior) or _checked_marginal(prior, what)
