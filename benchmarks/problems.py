@@ -154,3 +154,132 @@ def nist_miss(best, certified):
         )
         for names in ({}, swap)
     )
+
+
+class Mode(lm.Basis):
+    """A complex decay, as real parts above imaginary parts."""
+
+    names = ("re", "im")
+
+    def columns(self, x, f, g):
+        phase = 2 * np.pi * f * x["t"] - x["part"] * np.pi / 2
+        return [
+            np.exp(-g * x["t"]) * np.cos(phase),
+            -np.exp(-g * x["t"]) * np.sin(phase),
+        ]
+
+
+class Lines(lm.Basis):
+    names = ("Hb", "O3", "Ha", "N2", "S2")
+
+    def columns(self, x, z, v):
+        at_rest = 4862.7, 5008.2, 6564.6, 6585.3, 6718.3
+        return [
+            np.exp(-0.5 * ((x / (w * (1 + z)) - 1) * 3e5 / v) ** 2) for w in at_rest
+        ]
+
+
+class Box(lm.Basis):
+    names = ("depth",)
+
+    def columns(self, x, P, phase, length):
+        return [-1.0 * (abs((x / P - phase + 0.5) % 1 - 0.5) * P < length / 2)]
+
+
+def searches():
+    """Simulated blind searches: two complex modes, a redshift, and a transit."""
+    rng, t = np.random.default_rng(4), np.arange(512) * 1e-3
+
+    def target(basis, x, coefficients, truth, sigma, priors):
+        y = rng.normal(basis.design_matrix(x, **truth) @ coefficients, sigma)
+        model = lm.LinearGaussianModel(
+            basis, lm.GaussianPrior(std=5), lm.Likelihood(x, y, sigma)
+        )
+        return lm.MarginalPosterior(model, priors)
+
+    frequency, rate = stats.uniform(-500, 1000), stats.loguniform(1, 200)
+    return {
+        "two complex modes": target(
+            Mode() + Mode().rename(re="re2", im="im2", f="f2", g="g2"),
+            {"t": np.tile(t, 2), "part": np.repeat([0.0, 1], 512)},
+            [1.8, 0.8, 0.5, -0.8],
+            {"f": 112, "g": 8, "f2": -87, "g2": 20},
+            0.3,
+            {"f": frequency, "f2": frequency, "g": rate, "g2": rate},
+        ),
+        "a redshift": target(
+            Lines() + lm.Chebyshev(1, (4500, 9000)),
+            np.linspace(4500, 9000, 2000),
+            [1, 0.15, 3, 1, 0.05, 2, 0.5],
+            {"z": 0.2137, "v": 150},
+            0.3,
+            {"z": stats.uniform(0, 0.33), "v": stats.loguniform(50, 600)},
+        ),
+        "a transit": target(
+            Box() + lm.Constant(),
+            np.linspace(0, 27, 3000),
+            [1.0, 0],
+            {"P": 3.7123, "phase": 0.3, "length": 0.12},
+            0.8,
+            {
+                "P": stats.loguniform(1, 13),
+                "phase": stats.uniform(0, 1),
+                "length": stats.loguniform(0.04, 0.3),
+            },
+        ),
+    }
+
+
+class Decay(lm.Basis):
+    names = ("amplitude",)
+
+    def columns(self, x, tau):
+        return [np.exp(-x / tau)]
+
+
+def first_fit():
+    """The README's."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 20, 40)
+    y = 5 * np.exp(-x / 4) + np.sin(2 * np.pi * x / 3) + rng.normal(0, 0.2, 40)
+    prior = lm.GaussianPrior(std=3 * abs(y).max())
+    model = lm.LinearGaussianModel(
+        Decay() + lm.Sinusoid("P"), prior, lm.Likelihood(x, y, 0.2)
+    )
+    return lm.MarginalPosterior(
+        model, {"tau": stats.loguniform(0.1, 100), "P": stats.loguniform(0.5, 50)}
+    )
+
+
+def lanczos3():
+    y, x = np.loadtxt(DATA / "nist/Lanczos3.dat", skiprows=60, unpack=True)
+
+    class Rates(lm.Basis):
+        names = ("b1", "b3", "b5")
+
+        def columns(self, x, b2, b4, b6):
+            return [np.exp(-b2 * x), np.exp(-b4 * x), np.exp(-b6 * x)]
+
+    model = lm.LinearGaussianModel(
+        Rates(), lm.GaussianPrior(std=10), lm.Likelihood(x, y, 2.9923e-5)
+    )
+    return lm.MarginalPosterior(
+        model, dict.fromkeys(model.parameters, stats.loguniform(0.01, 100))
+    )
+
+
+def blind_problems():
+    """Every problem on which `sample` is timed."""
+    orbits = {
+        "LINEAR 11375941": linear_survey(),
+        "51 Peg": peg51(),
+        "Gaia BH3": bh3(),
+        "HD 164922": hd164922(),
+    }
+    certified = {f"NIST {name}": nist(name)[0] for name in ("ENSO", "Gauss1", "MGH17")}
+    return (
+        orbits
+        | certified
+        | searches()
+        | {"NIST Lanczos3": lanczos3(), "the README's fit": first_fit()}
+    )

@@ -7,6 +7,7 @@ public interface is the names in ``__all__``, here and in `linmarg.orbits` and
 
 from . import orbits, plot
 from ._runtime.errors import (
+    FitWarning,
     ImproperPriorError,
     InputWarning,
     SamplingWarning,
@@ -45,9 +46,11 @@ from .noise import (
 )
 from .posterior import MarginalPosterior
 from .prior import GaussianPrior
+from .results.best_fit import BestFit
 from .results.compare import Comparison, compare
 from .results.samples import Samples
 from .results.summary import Mode, Summary
+from .separable.front_door import curve_fit
 from .survey.folder import Survey
 from .survey.run import run_survey
 from .target.priors import UniformAngle
@@ -56,12 +59,14 @@ __all__ = [
     "BSpline",
     "BandedNoise",
     "Basis",
+    "BestFit",
     "CeleriteNoise",
     "Chebyshev",
     "Comparison",
     "Constant",
     "DenseNoise",
     "DiagonalNoise",
+    "FitWarning",
     "FiveParameterAstrometry",
     "Fourier",
     "Gaussian",
@@ -93,6 +98,7 @@ __all__ = [
     "VectorizationWarning",
     "__version__",
     "compare",
+    "curve_fit",
     "get_num_threads",
     "marginalize",
     "orbits",

@@ -135,7 +135,14 @@ class Likelihood:
     ) -> None:
         choices = {"sigma": sigma, "ivar": ivar, "cov": cov, "noise": noise}
         given = {kind: value for kind, value in choices.items() if value is not None}
-        if len(given) > 1 or (not given and jitter is None):
+        if not given and jitter is None:
+            raise TypeError(
+                "Likelihood takes exactly one of sigma=, ivar=, cov= and noise=. If "
+                "the "
+                'errors are unknown, pass jitter="s" alone and give "s" a prior: the '
+                "noise level is then fitted too."
+            )
+        if len(given) > 1:
             raise TypeError(
                 "Likelihood takes exactly one of sigma=, ivar=, cov= and noise="
             )

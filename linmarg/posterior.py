@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import Any, get_args
 
 import attrs
 import numpy as np
@@ -23,17 +23,23 @@ from ._input.arrays import (
 from ._input.messages import describe, listing
 from ._input.seeds import as_seed, stream
 from ._input.tables import column_names
+from ._runtime.clock import Clock
 from ._runtime.counts import as_count
 from ._runtime.errors import ParameterError
 from ._runtime.memory import require_room
 from ._runtime.progress import progress_bar
+from .fitting.objective import Kind
+from .fitting.optimize import optimize, warn_of_fit
 from .model.linear_gaussian import LinearGaussianModel, structure_of
+from .results.best_fit import BestFit
 from .results.samples import Samples
-from .sampling.answer import Report, make_samples, warn_if_unreliable
+from .sampling.answer import Report, announce, make_samples
 from .sampling.automatic.budget import Budget
 from .sampling.automatic.run import sample
 from .sampling.rejection import rejection_sample
+from .target.bounds import Bounds
 from .target.densities import Target
+from .target.factors import log_share_meeting, read_function
 from .target.phantoms import without_phantoms
 from .target.priors import as_marginal, is_distribution
 from .target.space import Space
@@ -41,6 +47,17 @@ from .target.space import Space
 
 def _optional_count(value: object, name: str) -> int | None:
     return None if value is None else as_count(value, name)
+
+
+#: Of many starting points, `optimize` polishes this many.
+_MOST_STARTS = 8
+
+
+def _clock(max_time: object) -> Clock:
+    seconds = None if max_time is None else as_number(max_time, "max_time", "s")
+    if seconds is not None and seconds <= 0:
+        raise ValueError(f"max_time must be positive, not {seconds}")
+    return Clock(seconds)
 
 
 def _shown(prior: Any) -> str:
@@ -61,6 +78,15 @@ class MarginalPosterior:
     priors : mapping
         For each nonlinear parameter: a continuous scipy distribution (frozen, or of the
         newer classes), `UniformAngle`, or a number that fixes it.
+    bounds : mapping, optional
+        For some linear parameters, ``(low, high)``, where None is no limit. They stay
+        marginalized. The prior is truncated and normalized again, so ln Z stays
+        comparable.
+    constraint : function, optional
+        Of nonlinear parameters, by name. It truncates their prior to where it is true,
+        and the prior is normalized again.
+    log_factor : function, optional
+        Of nonlinear parameters, by name. It is added to the ln likelihood as it is.
 
     Examples
     --------
@@ -79,7 +105,13 @@ class MarginalPosterior:
     _target: Target
 
     def __init__(
-        self, model: LinearGaussianModel, priors: Mapping[str, object] | None = None
+        self,
+        model: LinearGaussianModel,
+        priors: Mapping[str, object] | None = None,
+        *,
+        bounds: Mapping[str, object] | None = None,
+        constraint: Callable[..., object] | None = None,
+        log_factor: Callable[..., object] | None = None,
     ) -> None:
         if not isinstance(model, LinearGaussianModel):
             raise TypeError(f"model must be a LinearGaussianModel, not {model!r}")
@@ -110,7 +142,24 @@ class MarginalPosterior:
             for name, value in effective.items()
             if name not in free
         }
-        target = Target(model, tuple(free), fixed, Space(list(free.values())))
+        if not isinstance(bounds, Mapping | None):
+            raise TypeError("bounds must be a mapping from linear names to (low, high)")
+        box = Bounds(structure_of(model), bounds) if bounds else None
+        target = Target(
+            model,
+            tuple(free),
+            fixed,
+            Space(list(free.values())),
+            bounds=box if box and len(box.index) else None,
+            constraint=read_function(constraint, "the constraint", model.parameters),
+            log_factor=read_function(log_factor, "log_factor", model.parameters),
+        )
+        if target.constraint is not None:
+            share = log_share_meeting(
+                target.constraint,
+                lambda rng, n: target.values(target.space.draw(rng, n)),
+            )
+            target = attrs.evolve(target, log_share=share)
         vars(self).update(model=model, _priors=priors, _target=target)
 
     @property
@@ -163,6 +212,42 @@ class MarginalPosterior:
         points = space.nudge(np.array(rows).reshape(shares.shape))
         return points.T.reshape(*shape, space.size)
 
+    def optimize(
+        self,
+        objective: Kind = "posterior",
+        *,
+        start: object = None,
+        rng: Seed = None,
+        max_time: float | None = None,
+    ) -> BestFit:
+        """The best values of all parameters, and their errors, with no starting point.
+
+        Parameters
+        ----------
+        objective : {"posterior", "likelihood", "marginal"}
+            What to maximize: the joint posterior density of all parameters; the
+            likelihood within the priors' ranges and the bounds, which is least squares;
+            or `log_prob`, which is the right one for hyperparameters.
+        start : mapping, BestFit, Samples or array_like, optional
+            With a start there is no search, and only that point is polished. Of many
+            points only the first few are, and of samples the likeliest.
+        rng : int or numpy.random.Generator, optional
+        max_time : float, optional
+            Seconds after which to return the best so far.
+        """
+        clock = _clock(max_time)
+        require_known([objective], get_args(Kind), "objective")
+        if isinstance(start, Samples) and start.log_likelihood is not None:
+            start = start[np.argsort(-start.log_likelihood)]
+        starts = (
+            None
+            if start is None or not self.parameters
+            else self._points(start, "start").T[:_MOST_STARTS]
+        )
+        best = optimize(self._target, objective, starts, as_seed(rng), clock)
+        warn_of_fit(best)
+        return best
+
     def _count(self, n: object) -> int:
         """A number of samples that fits in memory, along with a few working copies."""
         count, model = as_count(n, "n"), self.model
@@ -200,7 +285,8 @@ class MarginalPosterior:
         """
         fewest_draws = _optional_count(min_draws, "min_draws")
         most_draws = _optional_count(max_draws, "max_draws")
-        return warn_if_unreliable(
+        return announce(
+            self._target,
             rejection_sample(
                 self._target.for_one_run(),
                 self._count(n),
@@ -208,7 +294,7 @@ class MarginalPosterior:
                 most_draws,
                 as_seed(rng),
                 progress,
-            )
+            ),
         )
 
     def sample(
@@ -239,17 +325,17 @@ class MarginalPosterior:
             self._count(n),
             _optional_count(max_evaluations, "max_evaluations"),
         )
-        seconds = None if max_time is None else as_number(max_time, "max_time", "s")
-        if seconds is not None and seconds <= 0:
-            raise ValueError(f"max_time must be positive, not {seconds}")
+        clock = _clock(max_time)
         with progress_bar(progress, None, "evaluations") as bar:
-            budget = Budget(evaluations or 2**62, seconds, bar)
-            return warn_if_unreliable(
-                sample(self._target.for_one_run(), n, as_seed(rng), budget)
+            budget = Budget(evaluations or 2**62, clock, bar)
+            return announce(
+                self._target,
+                sample(self._target.for_one_run(), n, as_seed(rng), budget),
             )
 
     def _points(self, given: Any, name: str) -> Array:
         """Points within the prior, from an array, `Samples` or any table."""
+        given = dict(given) if isinstance(given, BestFit) else given
         have = given.names if isinstance(given, Samples) else column_names(given)
         if have is not None:
             if missing := [key for key in self.parameters if key not in have]:
@@ -266,11 +352,9 @@ class MarginalPosterior:
         elif len(self.parameters) == 1 and np.ndim(given) == 1:
             given = as_array(given, name)[:, None]
         points, space = self._read(given, name)[0], self._target.space
-        for row, prior in zip(points, space.priors, strict=True):
-            if prior.circular:
-                outside = (row < prior.low) | (row >= prior.high)
-                row[outside] = prior.low + (row[outside] - prior.low) % (2 * np.pi)
+        points = space.wrapped(points)
         inside = space.inside(points)
+        inside[inside] = self._target.is_allowed(points[:, inside])
         if not inside.all():
             values = dict(zip(self.parameters, points[:, inside.argmin()], strict=True))
             raise ValueError(f"{name} lies outside the prior{describe(values)}")
@@ -317,7 +401,8 @@ class MarginalPosterior:
             as_count(n_steps, "n_steps"),
             _optional_count(n_walkers, "n_walkers"),
         )
-        return warn_if_unreliable(
+        return announce(
+            self._target,
             run_emcee(
                 self._target.for_one_run(),
                 steps,
@@ -326,7 +411,7 @@ class MarginalPosterior:
                 backend,
                 as_seed(rng),
                 progress,
-            )
+            ),
         )
 
     def complete(self, points: object, *, rng: Seed = None) -> Samples:
@@ -342,8 +427,8 @@ class MarginalPosterior:
             else []
         )
         report = Report("complete", seed, list(problems))
-        return warn_if_unreliable(
-            make_samples(self._target, found, stream(seed, 1), report)
+        return announce(
+            self._target, make_samples(self._target, found, stream(seed, 1), report)
         )
 
     def __repr__(self) -> str:

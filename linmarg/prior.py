@@ -245,6 +245,13 @@ def parts_of(prior: GaussianPrior) -> tuple[PriorPart, ...]:
     return prior._parts
 
 
+def with_flat_density(prior: GaussianPrior) -> GaussianPrior:
+    """The same prior, with a density of one in any flat direction."""
+    return GaussianPrior._of(
+        tuple(attrs.evolve(p, improper_evidence=True) for p in prior._parts)
+    )
+
+
 def as_prior(prior: GaussianPrior | Gaussian) -> GaussianPrior:
     if isinstance(prior, GaussianPrior):
         return prior

@@ -149,7 +149,7 @@ class Householder(Reduction):
             self.loss.value += where(
                 in_range, sqrt(reach(matrix, k, k)) * inverse, math.nan
             )
-            self.tile.log_determinant.include(scaled * scaled)
+            self.include_pivot(scaled * scaled, std.value * std.value)
             for i in loop(k + 1, matrix.pitch):
                 take_off(matrix, k, i, matrix[k, i] * inverse)
             with when(self.drawing):

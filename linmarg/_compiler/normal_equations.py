@@ -147,7 +147,7 @@ class NormalEquations(Reduction):
             in_range = (pivot.value > 1 / EXTREME) & (pivot.value < EXTREME)
             inverse = variance.value / pivot.value
             self.loss.value += where(in_range, size * inverse, math.nan)
-            self.tile.log_determinant.include(pivot.value)
+            self.include_pivot(pivot.value, variance.value)
             for i in loop(k + 1, group.order):
                 share = matrix[k, i] * inverse
                 take_off(matrix, k, i, share)

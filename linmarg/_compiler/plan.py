@@ -54,6 +54,11 @@ class FixedCoefficients:
     def unknowns(self) -> int:
         return len(self._factors.pivots)
 
+    @property
+    def is_compressed(self) -> bool:
+        """Whether some of them have more freedom than the unknowns account for."""
+        return self._compression is not None
+
     def restore(
         self, unknowns: Array, followers: Array, rng: np.random.Generator
     ) -> Array:

@@ -7,12 +7,14 @@ function if it can be written in terms of other entries.
 import math
 import operator
 from collections.abc import Callable
+from typing import TypeAlias
 
 import attrs
 import numpy as np
 from scipy import special
 
 from .._algebra import double_double, kepler
+from .._algebra.common import Array, Numbers
 from .._runtime import lanes
 from .._runtime.lanes import Mask, Real, at_least, at_most, where
 from . import arithmetic, exponentials, piecewise, rewrites, trigonometry
@@ -20,14 +22,23 @@ from .arithmetic import has_exact_quotient
 from .graph import Operation
 from .trigonometry import is_reducible
 
+#: From the result and the arguments, as arrays, the derivative against each argument.
+Slopes: TypeAlias = Callable[..., tuple[Numbers, ...]]
+
+
+def _flat(*values: Numbers) -> tuple[Numbers, ...]:
+    return ()
+
 
 @attrs.frozen
 class Primitive:
     #: Its vector code.
     code: Callable[..., Real | Mask | tuple[Real, ...]]
-    #: About how many instructions that is.
+    #: None if they are not known, in which case a fit takes differences.
+    slopes: Slopes | None = _flat
+    #: About how many instructions the code is.
     cost: int = 1
-    #: For which arguments that code is right. Any other sample is left to NumPy.
+    #: For which arguments the code is right. Any other sample is left to NumPy.
     domain: Callable[..., Mask] | None = None
     results: int = 1
     #: Whether the code also gives NumPy's result for whole numbers and booleans.
@@ -40,48 +51,76 @@ class Primitive:
     is_exact: bool = True
 
 
-def _simple(code: Callable[..., Real | Mask]) -> Primitive:
-    return Primitive(code, takes_integers=True)
+def _simple(code: Callable[..., Real | Mask], slopes: Slopes = _flat) -> Primitive:
+    return Primitive(code, slopes, takes_integers=True)
 
 
 def _logical(code: Callable[..., Mask]) -> Primitive:
     return Primitive(code, takes_integers=True, conditions=2)
 
 
-def _elementary(code: Callable[..., Real], cost: int) -> Primitive:
-    return Primitive(code, cost, is_exact=False)
+def _elementary(
+    code: Callable[..., Real], slopes: Slopes | None, cost: int
+) -> Primitive:
+    return Primitive(code, slopes, cost, is_exact=False)
 
 
-def _circular(code: Callable[[Real], Real], cost: int) -> Primitive:
-    return Primitive(code, cost, is_reducible, is_periodic=True, is_exact=False)
+def _circular(code: Callable[[Real], Real], slopes: Slopes, cost: int) -> Primitive:
+    return Primitive(code, slopes, cost, is_reducible, is_periodic=True, is_exact=False)
 
 
-def _with_quotient(code: Callable[[Real, Real], Real]) -> Primitive:
-    return Primitive(code, 20, has_exact_quotient, is_periodic=True)
+def _with_quotient(code: Callable[[Real, Real], Real], slopes: Slopes) -> Primitive:
+    return Primitive(code, slopes, 20, has_exact_quotient, is_periodic=True)
+
+
+def _of_either(y: Array, a: Array, b: Array) -> tuple[Numbers, ...]:
+    return y == a, y != a
+
+
+def _of_remainder(y: Array, a: Array, b: Array) -> tuple[Numbers, ...]:
+    return 1, -np.rint((a - y) / b)
+
+
+def _bell(x: Array) -> Numbers:
+    return np.asarray(2 / math.sqrt(math.pi) * np.exp(-x * x))
+
+
+def _of_cos_sin(
+    y: Array, x: Array, high: Array, low: Array, output: int
+) -> tuple[Numbers, ...]:
+    cos, sin = double_double.cos_sin_of_turns(x, high, low)
+    slope = 2 * math.pi * (cos if output else -sin)
+    return slope * high, slope * x
+
+
+def _of_anomaly(y: Array, mean: Array, e: Array, output: int) -> tuple[Numbers, ...]:
+    sine, versine = kepler.sine_and_versine(mean, e)
+    slope = (sine if output else 1 - versine) / ((1 - e) + e * versine)
+    return slope, slope * sine
 
 
 PRIMITIVES: dict[Operation, Primitive | Operation] = {
     # Arithmetic, which gives the same bits as NumPy.
-    np.add: _simple(operator.add),
-    np.subtract: _simple(operator.sub),
-    np.multiply: _simple(operator.mul),
-    np.negative: _simple(operator.neg),
-    np.positive: _simple(lambda x: x),
-    np.absolute: _simple(abs),
-    np.square: _simple(lambda x: x * x),
+    np.add: _simple(operator.add, lambda y, a, b: (1, 1)),
+    np.subtract: _simple(operator.sub, lambda y, a, b: (1, -1)),
+    np.multiply: _simple(operator.mul, lambda y, a, b: (b, a)),
+    np.negative: _simple(operator.neg, lambda y, x: (-1,)),
+    np.positive: _simple(lambda x: x, lambda y, x: (1,)),
+    np.absolute: _simple(abs, lambda y, x: (np.sign(x),)),
+    np.square: _simple(lambda x: x * x, lambda y, x: (2 * x,)),
     np.sign: _simple(arithmetic.sign),
-    np.fabs: Primitive(abs),
-    np.copysign: Primitive(lanes.copysign),
-    np.divide: Primitive(operator.truediv, 5),
-    np.reciprocal: Primitive(lambda x: 1 / x, 5),
-    np.sqrt: Primitive(lanes.sqrt, 8),
-    np.fmod: _with_quotient(arithmetic.fmod),
-    np.remainder: _with_quotient(arithmetic.remainder),
-    np.floor_divide: _with_quotient(arithmetic.floor_divide),
+    np.fabs: np.absolute,
+    np.copysign: Primitive(lanes.copysign, lambda y, a, b: (np.sign(a * y),)),
+    np.divide: Primitive(operator.truediv, lambda y, a, b: (1 / b, -y / b), 5),
+    np.reciprocal: lambda x: 1 / x,
+    np.sqrt: Primitive(lanes.sqrt, lambda y, x: (0.5 / y,), 8),
+    np.fmod: _with_quotient(arithmetic.fmod, _of_remainder),
+    np.remainder: _with_quotient(arithmetic.remainder, _of_remainder),
+    np.floor_divide: _with_quotient(arithmetic.floor_divide, _flat),
     np.divmod: lambda a, b: (a // b, a % b),
     np.rint: Primitive(lanes.rint),
     np.floor: Primitive(lanes.floor),
-    np.ceil: Primitive(lambda x: -lanes.floor(-x)),
+    np.ceil: lambda x: -np.floor(-x),
     np.trunc: Primitive(lanes.trunc),
     np.fix: np.trunc,
     np.round: rewrites.rounded,
@@ -105,54 +144,65 @@ PRIMITIVES: dict[Operation, Primitive | Operation] = {
     np.logical_or: _logical(operator.or_),
     np.logical_xor: _logical(operator.xor),
     np.logical_not: _logical(operator.invert),
-    np.where: Primitive(where, takes_integers=True, conditions=1),
-    np.minimum: _simple(lambda a, b: where(b.is_nan(), b, at_most(a, b))),
-    np.maximum: _simple(lambda a, b: where(b.is_nan(), b, at_least(a, b))),
-    np.fmin: _simple(lambda a, b: where(a.is_nan(), b, at_most(a, b))),
-    np.fmax: _simple(lambda a, b: where(a.is_nan(), b, at_least(a, b))),
-    np.heaviside: Primitive(arithmetic.heaviside, 4),
+    np.where: Primitive(
+        where, lambda y, c, a, b: (0, c != 0, c == 0), takes_integers=True, conditions=1
+    ),
+    np.minimum: _simple(lambda a, b: where(b.is_nan(), b, at_most(a, b)), _of_either),
+    np.maximum: _simple(lambda a, b: where(b.is_nan(), b, at_least(a, b)), _of_either),
+    np.fmin: _simple(lambda a, b: where(a.is_nan(), b, at_most(a, b)), _of_either),
+    np.fmax: _simple(lambda a, b: where(a.is_nan(), b, at_least(a, b)), _of_either),
+    np.heaviside: Primitive(arithmetic.heaviside, lambda y, x, h: (0, x == 0), 4),
     np.clip: rewrites.clip,
     np.select: rewrites.select,
     np.nan_to_num: rewrites.nan_to_num,
     # Powers, exponentials and logarithms.
     np.power: rewrites.power,
-    np.float_power: _elementary(exponentials.power, 70),
+    np.float_power: _elementary(
+        exponentials.power, lambda y, a, b: (b * a ** (b - 1), special.xlogy(y, a)), 70
+    ),
     rewrites.exp_of_product: Primitive(
         exponentials.exp_of_product,
+        lambda y, a, high, low: (y * high, y * a),
         22,
         lambda a, high, low: arithmetic.is_finite(a),
         is_exact=False,
     ),
-    np.cbrt: _elementary(exponentials.cbrt, 60),
-    np.hypot: _elementary(exponentials.hypot, 20),
-    np.exp: _elementary(exponentials.exp, 18),
-    np.exp2: _elementary(exponentials.exp2, 22),
-    np.expm1: _elementary(exponentials.expm1, 24),
-    np.log: _elementary(exponentials.log, 30),
-    np.log2: _elementary(exponentials.log2, 30),
-    np.log10: _elementary(exponentials.log10, 45),
-    np.log1p: _elementary(exponentials.log1p, 40),
+    np.cbrt: _elementary(exponentials.cbrt, lambda y, x: (1 / (3 * y * y),), 60),
+    np.hypot: _elementary(exponentials.hypot, lambda y, a, b: (a / y, b / y), 20),
+    np.exp: _elementary(exponentials.exp, lambda y, x: (y,), 18),
+    np.exp2: _elementary(exponentials.exp2, lambda y, x: (y * math.log(2),), 22),
+    np.expm1: _elementary(exponentials.expm1, lambda y, x: (np.exp(x),), 24),
+    np.log: _elementary(exponentials.log, lambda y, x: (1 / x,), 30),
+    np.log2: _elementary(exponentials.log2, lambda y, x: (1 / x / math.log(2),), 30),
+    np.log10: _elementary(exponentials.log10, lambda y, x: (1 / x / math.log(10),), 45),
+    np.log1p: _elementary(exponentials.log1p, lambda y, x: (1 / (1 + x),), 40),
     np.logaddexp: rewrites.logaddexp,
     np.logaddexp2: rewrites.logaddexp2,
-    np.sinh: _elementary(exponentials.sinh, 36),
-    np.cosh: _elementary(exponentials.cosh, 24),
-    np.tanh: _elementary(exponentials.tanh, 30),
-    np.arcsinh: _elementary(exponentials.arcsinh, 60),
-    np.arccosh: _elementary(exponentials.arccosh, 55),
-    np.arctanh: _elementary(exponentials.arctanh, 48),
-    special.expit: _elementary(exponentials.expit, 24),
-    special.erf: _elementary(exponentials.erf, 45),
-    special.erfc: _elementary(exponentials.erfc, 52),
+    np.sinh: _elementary(exponentials.sinh, lambda y, x: (np.cosh(x),), 36),
+    np.cosh: _elementary(exponentials.cosh, lambda y, x: (np.sinh(x),), 24),
+    np.tanh: _elementary(exponentials.tanh, lambda y, x: (np.cosh(x) ** -2,), 30),
+    np.arcsinh: _elementary(exponentials.arcsinh, lambda y, x: (1 / np.cosh(y),), 60),
+    np.arccosh: _elementary(exponentials.arccosh, lambda y, x: (1 / np.sinh(y),), 55),
+    np.arctanh: _elementary(exponentials.arctanh, lambda y, x: (1 / (1 - x * x),), 48),
+    special.expit: _elementary(
+        exponentials.expit, lambda y, x: (y * special.expit(-x),), 24
+    ),
+    special.erf: _elementary(exponentials.erf, lambda y, x: (_bell(x),), 45),
+    special.erfc: _elementary(exponentials.erfc, lambda y, x: (-_bell(x),), 52),
     special.ndtr: lambda x: 0.5 * special.erfc(x * -math.sqrt(0.5)),
     # Trigonometry.
-    np.sin: _circular(trigonometry.sin, 20),
-    np.cos: _circular(trigonometry.cos, 20),
-    np.tan: _circular(trigonometry.tan, 32),
+    np.sin: _circular(trigonometry.sin, lambda y, x: (np.cos(x),), 20),
+    np.cos: _circular(trigonometry.cos, lambda y, x: (-np.sin(x),), 20),
+    np.tan: _circular(trigonometry.tan, lambda y, x: (1 + y * y,), 32),
     np.sinc: rewrites.sinc,
-    np.arcsin: _elementary(trigonometry.arcsin, 50),
-    np.arccos: _elementary(trigonometry.arccos, 50),
-    np.arctan: _elementary(trigonometry.arctan, 40),
-    np.arctan2: _elementary(trigonometry.arctan2, 40),
+    np.arcsin: _elementary(trigonometry.arcsin, lambda y, x: (1 / np.cos(y),), 50),
+    np.arccos: _elementary(trigonometry.arccos, lambda y, x: (-1 / np.sin(y),), 50),
+    np.arctan: _elementary(trigonometry.arctan, lambda y, x: (1 / (1 + x * x),), 40),
+    np.arctan2: _elementary(
+        trigonometry.arctan2,
+        lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
+        40,
+    ),
     # New arrays, and tables.
     np.zeros_like: rewrites.zeros_like,
     np.empty_like: rewrites.zeros_like,
@@ -162,14 +212,15 @@ PRIMITIVES: dict[Operation, Primitive | Operation] = {
     np.shape: lambda a: a.shape,
     np.ndim: lambda a: a.ndim,
     np.interp: rewrites.interp,
-    piecewise.evaluate_piecewise: _elementary(piecewise.look_up, 80),
+    piecewise.evaluate_piecewise: _elementary(piecewise.look_up, None, 80),
     # The steps of linmarg's own bases that keep more digits than NumPy's would.
     double_double.product_error: Primitive(lambda a, b: lanes.fused(a, b, -(a * b))),
     double_double.cos_sin_of_turns: Primitive(
-        trigonometry.cos_sin_of_turns, 12, results=2, is_exact=False
+        trigonometry.cos_sin_of_turns, _of_cos_sin, 12, results=2, is_exact=False
     ),
     kepler.sine_and_versine: Primitive(
         trigonometry.sine_and_versine,
+        _of_anomaly,
         44,
         trigonometry.is_reduced_anomaly,
         results=2,

@@ -2,7 +2,8 @@
 
 import ctypes
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,11 @@ from .householder import reduce_by_householder
 from .layout import Layout
 from .normal_equations import reduce_by_normal_equations
 from .plan import Plan
+from .records import Request
+
+#: The map from unknowns to coefficients is probed with steps so large that its constant
+#: part takes no digits from its slopes.
+_PROBE = 2.0**100
 
 
 class Inputs(NamedTuple):
@@ -36,29 +42,23 @@ class Program:
     def __init__(self, plan: Plan, slots: Slots) -> None:
         self._fixed, self._followers = plan.fixed, plan.followers
         self._size = len(plan.is_filled)
+        self._is_unknown = np.ones(self._size + self._fixed.unknowns, bool)
+        self._is_unknown[self._fixed.index] = False
         self._layout = Layout(plan, slots)
         #: The length of a sample's row of given columns.
         self.given_size = self._layout.given_size
         #: About how many nanoseconds a sample takes.
         self.cost = self._layout.cost
 
-    def run(
-        self,
-        kernel: Kernel,
-        inputs: Inputs,
-        tolerance: float,
-        out: Array,
-        draws: Array | None = None,
-    ) -> bool:
+    def run(self, kernel: Kernel, inputs: Inputs, request: Request, out: Array) -> bool:
         """One method alone. Fill ``out``, and return whether any sample got NaN."""
         layout = self._layout
         arrays = [np.ascontiguousarray(a, float) for a in (inputs.given, *inputs.slots)]
         batch = np.array([address_of(array) for array in arrays], np.int64)
-        work = np.empty(layout.work_size + (0 if draws is None else layout.draw_size))
-        where = 0 if draws is None else draws
-        return bool(kernel(layout.header, work, batch, len(out), tolerance, out, where))
+        work = np.empty(layout.work_size + (layout.draw_size if request.rows else 0))
+        return bool(kernel(layout.header, work, batch, len(out), out, *request))
 
-    def one(self, values: list[float], tolerance: float) -> float:
+    def one(self, values: list[float], request: Request) -> float:
         """ln p(y) of one sample that needs no given columns, or NaN.
 
         It spares the few microseconds that NumPy's arrays would cost.
@@ -72,53 +72,88 @@ class Program:
         work = np.empty(layout.work_size)
         for kernel in reduce_by_normal_equations, reduce_by_householder:
             if not kernel(
-                layout.header, work, ctypes.addressof(batch), 1, tolerance, out, 0
+                layout.header, work, ctypes.addressof(batch), 1, out, *request
             ):
                 break
         return float(numbers[0])
 
-    def log_evidence(self, inputs: Inputs, tolerance: float, out: Array) -> bool:
+    def log_evidence(self, inputs: Inputs, request: Request, out: Array) -> bool:
         """Fill ``out``, with NaN where in doubt, and return whether there is any."""
-        if not self.run(reduce_by_normal_equations, inputs, tolerance, out):
+        if not self.run(reduce_by_normal_equations, inputs, request, out):
             return False
         doubted = np.flatnonzero(np.isnan(out))
         again = np.empty(len(doubted))
-        in_doubt = self.run(
-            reduce_by_householder, inputs.take(doubted), tolerance, again
-        )
+        in_doubt = self.run(reduce_by_householder, inputs.take(doubted), request, again)
         out[doubted] = again
         return in_doubt
 
-    def _draw_unknowns(
-        self, kernel: Kernel, inputs: Inputs, tolerance: float, rng: np.random.Generator
+    def _with_rows(
+        self, inputs: Inputs, request: Request, start: Callable[[int], Array]
     ) -> tuple[Array, Array]:
-        """A column for each sample, and the samples that are in doubt."""
-        count = len(inputs.given)
-        draws = np.zeros((self._size + self._fixed.unknowns, count + -count % WIDTH))
-        is_unknown = np.ones(len(draws), bool)
-        is_unknown[self._fixed.index] = False
-        for row in np.flatnonzero(is_unknown):
-            rng.standard_normal(out=draws[row, :count])
-        out = np.empty(count)
-        self.run(kernel, inputs, tolerance, out, draws)
-        return draws[:, :count], np.flatnonzero(np.isnan(out))
+        """ln p(y), and the request's rows. ``start`` makes those for so many
+        samples."""
 
-    def draw(
-        self, inputs: Inputs, tolerance: float, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """Coefficients, with a column for each sample, and the samples in doubt."""
-        draws, doubted = self._draw_unknowns(
-            reduce_by_normal_equations, inputs, tolerance, rng
-        )
-        if len(doubted):
-            draws[:, doubted], still = self._draw_unknowns(
-                reduce_by_householder, inputs.take(doubted), tolerance, rng
+        def attempt(kernel: Kernel, inputs: Inputs) -> tuple[Array, Array]:
+            count = len(inputs.given)
+            out, rows = np.empty(count), start(count + -count % WIDTH)
+            self.run(kernel, inputs, request._replace(rows=address_of(rows)), out)
+            return out, rows[..., :count]
+
+        out, rows = attempt(reduce_by_normal_equations, inputs)
+        if len(doubted := np.flatnonzero(np.isnan(out))):
+            out[doubted], rows[..., doubted] = attempt(
+                reduce_by_householder, inputs.take(doubted)
             )
-            doubted = doubted[still]
-            draws[:, doubted] = 0
-        coefficients, orthonormal = draws[: self._size], draws[self._size :]
+            rows[..., np.isnan(out)] = 0
+        return out, rows
+
+    def _coefficients(self, unknowns: Array, rng: np.random.Generator) -> Array:
+        coefficients, orthonormal = unknowns[: self._size], unknowns[self._size :]
         followers = coefficients[self._followers]
         coefficients[self._fixed.index] = self._fixed.restore(
             orthonormal, followers, rng
         )
-        return coefficients, doubted
+        return coefficients
+
+    def draw(
+        self, inputs: Inputs, request: Request, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Coefficients, with a column for each sample, and the samples in doubt."""
+
+        def normals(count: int) -> Array:
+            rows = np.zeros((len(self._is_unknown), count))
+            for row in np.flatnonzero(self._is_unknown):
+                rng.standard_normal(out=rows[row, : len(inputs.given)])
+            return rows
+
+        out, unknowns = self._with_rows(inputs, request, normals)
+        return self._coefficients(unknowns, rng), np.flatnonzero(np.isnan(out))
+
+    @cached_property
+    def _combinations(self) -> Array:
+        """Each coefficient as weights on the unknowns, and then a constant."""
+        count = len(self._is_unknown)
+        probes = np.eye(count, count + 1) * _PROBE
+        found = self._coefficients(probes, np.random.default_rng(0))
+        found[:, :-1] = (found[:, :-1] - found[:, -1:]) / _PROBE
+        return found
+
+    def moments(
+        self, inputs: Inputs, request: Request, index: Array
+    ) -> tuple[Array, Array, Array]:
+        """ln p(y), and some coefficients as a mean plus a factor times standard
+        normals.
+
+        The shapes are (samples,), (samples, len(index)) and (samples, len(index),
+        normals).
+        """
+        weights = self._combinations[index, :, None]
+        request = request._replace(
+            combinations=len(index), unknowns=len(self._is_unknown)
+        )
+        out, rows = self._with_rows(
+            inputs, request, lambda count: np.repeat(weights, count, 2)
+        )
+        if self._fixed.is_compressed:
+            out[:] = np.nan
+        return out, rows[:, -1].T, rows[:, :-1].transpose(2, 0, 1)

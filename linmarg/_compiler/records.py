@@ -7,7 +7,7 @@ one number for each sample, such as a parameter, and is known by its index.
 
 from typing import NamedTuple
 
-from .._runtime.lanes import IntegerLike
+from .._runtime.lanes import IntegerLike, RealLike
 
 #: Slot 0 always holds zero. As a prior's std, NO_SLOT means that the prior is flat.
 ZERO_SLOT, NO_SLOT = 0, -1
@@ -118,3 +118,23 @@ class Header(NamedTuple):
     log_normalization: IntegerLike  # The slot of the constant part of ln p(y).
     sum_error: IntegerLike  # The slot of the relative rounding error of a sum.
     areas: IntegerLike  # * Its `Areas` record.
+
+
+class Request(NamedTuple):
+    """What one call of a kernel is to work out. These are its last arguments."""
+
+    #: A result is vouched for if its error is below this, plus the next share of
+    #: itself.
+    tolerance: RealLike
+    relative_tolerance: RealLike = 2e-10
+    #: In place of ln p(y), give ln of the joint density at the best coefficients, less
+    #: a constant. If the noise and the prior do not vary, that is -χ²/2.
+    at_best: IntegerLike = 0
+    #: * Rows of numbers for each sample, padded to whole tiles, or zero. Without
+    #: ``combinations`` they are a standard normal for each unknown, and become a draw.
+    rows: IntegerLike = 0
+    #: How many linear combinations of the unknowns ``rows`` holds. Each has a row for
+    #: each of ``unknowns``, with its weight, and then one with its constant. Those
+    #: become its weight on each standard normal of a draw, and its mean.
+    combinations: IntegerLike = 0
+    unknowns: IntegerLike = 0

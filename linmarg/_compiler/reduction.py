@@ -13,7 +13,6 @@ from .._runtime.kernel import Kernel
 from .._runtime.lanes import (
     Integer,
     IntegerLike,
-    Mask,
     Real,
     choose,
     multiply_add,
@@ -22,6 +21,7 @@ from .._runtime.lanes import (
 from .._runtime.processor import WIDTH
 from .._runtime.statements import (
     Matrix,
+    Memory,
     Variable,
     backwards,
     integers_at,
@@ -31,11 +31,8 @@ from .._runtime.statements import (
     when,
 )
 from .description import SUSPECT_SIZES
-from .records import Group
+from .records import Group, Request
 from .tile import Tile, Workspace
-
-#: The rounding error that is allowed, as a share of ln p(y), on top of the tolerance.
-_RELATIVE_TOLERANCE = 2e-10
 
 
 class Reduction(ABC):
@@ -46,8 +43,10 @@ class Reduction(ABC):
     squared sizes with which the columns began.
     """
 
-    def __init__(self, tile: Tile, drawing: Mask) -> None:
-        self.tile, self.space, self.drawing = tile, tile.space, drawing
+    def __init__(self, tile: Tile, request: Request) -> None:
+        self.tile, self.space, self._request = tile, tile.space, request
+        self.drawing = Integer.of(request.rows) > 0
+        self._at_best = Integer.of(request.at_best) > 0
         #: The precision lost in all pivots so far.
         self.loss = running(0.0)
 
@@ -94,7 +93,13 @@ class Reduction(ABC):
             is_suspect = (squared_size > low) & (squared_size < high)
             self.loss.value = where(is_suspect, math.nan, self.loss.value)
 
-    def log_evidence(self, tolerance: Real) -> Real:
+    def include_pivot(self, pivot: Real, variance: Real) -> None:
+        """Count a squared pivot in units of its prior variance, or that variance
+        alone."""
+        alone = where((variance > 0) & (variance < math.inf), variance, 1.0)
+        self.tile.log_determinant.include(where(self._at_best, alone, pivot))
+
+    def log_evidence(self) -> Real:
         space = self.space
         last = space.header.group_count - 1
         root = Matrix(space.root, self.size(space.group(last)))
@@ -110,9 +115,14 @@ class Reduction(ABC):
             with when(is_leaf):
                 self.pass_up(group, matrix, root)
         squares, error = self.finish(root)
-        constant = space.slots[space.header.log_normalization]
+        constant = where(
+            self._at_best, 0.0, space.slots[space.header.log_normalization]
+        )
         value = constant - 0.5 * (squares + self.tile.log_determinant.total())
-        is_precise = error < tolerance + _RELATIVE_TOLERANCE * abs(value)
+        is_precise = (
+            error
+            < abs(value) * self._request.relative_tolerance + self._request.tolerance
+        )
         return where(is_precise & (abs(value) < math.inf), value, math.nan)
 
     def draw(self, draws: Matrix[Real]) -> None:
@@ -129,6 +139,22 @@ class Reduction(ABC):
                     other = draws.row(places[group.units + j]).as_vectors()[0]
                     total.value = multiply_add(table[k, j], other, total.value)
                 unknown[0] = total.value
+
+    def propagate(self, weights: Matrix[Real], mean: Memory[Real]) -> None:
+        """Follow one combination of the unknowns through `draw`, in the other
+        direction."""
+        for index in loop(self.space.header.group_count):
+            group = self.space.group(index)
+            table, places = self.conditionals(group), integers_at(group.unknowns)
+            for k in loop(group.units + group.pivots):
+                entry = weights.row(places[k]).as_vectors()
+                weight = entry[0]
+                entry[0] = weight * table[k, group.order]
+                mean[0] = multiply_add(weight, table[k, group.order - 1], mean[0])
+                later = choose(k < group.units, 0, k - group.units + 1)
+                for j in loop(later, group.order - 1):
+                    other = weights.row(places[group.units + j]).as_vectors()
+                    other[0] = multiply_add(weight, table[k, j], other[0])
 
 
 def take_off(
@@ -160,24 +186,31 @@ def kernel_of(method: type[Reduction]) -> Kernel:
         work: Integer,
         batch: Integer,
         count: Integer,
-        tolerance: Real,
         out: Integer,
-        draws: Integer,
+        tolerance: Real,
+        relative_tolerance: Real,
+        at_best: Integer,
+        rows: Integer,
+        combinations: Integer,
+        unknowns: Integer,
     ) -> Integer:
-        """Write ln p(y) of each sample to ``out``, and return whether any got NaN.
-
-        ``draws`` is zero, or an array with a row of standard normals for each unknown,
-        padded to whole tiles.
-        """
+        """Write ln p(y) of each sample to ``out``, and return whether any got NaN."""
+        request = Request(
+            tolerance, relative_tolerance, at_best, rows, combinations, unknowns
+        )
         space, in_doubt = Workspace(program, work), Variable(Integer.of(0))
         padded = (count + (WIDTH - 1)) // WIDTH * WIDTH
         for first in loop(0, count, WIDTH):
-            reduction = method(Tile(space, batch, first, count), draws > 0)
-            value = reduction.log_evidence(tolerance)
+            reduction = method(Tile(space, batch, first, count), request)
+            value = reduction.log_evidence()
             reduction.tile.write(value, out)
             in_doubt.value = choose(value.is_nan().any(), 1, in_doubt.value)
-            with when(draws > 0):
-                reduction.draw(Matrix(reals_at(draws).after(first), padded))
+            table = Matrix(reals_at(rows).after(first), padded)
+            with when((rows > 0) & combinations.equals(0)):
+                reduction.draw(table)
+            for number in loop(combinations):
+                weights = table.corner(number * (unknowns + 1), 0)
+                reduction.propagate(weights, weights.row(unknowns).as_vectors())
         return in_doubt.value
 
     return Kernel(reduce)

@@ -193,6 +193,8 @@ class Tracer(NDArrayOperatorsMixin):
         self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
     ) -> object:
         recorder = self.recorder
+        if any(hasattr(type(value), "holds_tracers") for value in inputs):
+            return NotImplemented  # It will take the operation apart.
         if method != "__call__":
             recorder.decline(f"it calls {ufunc.__name__}.{method} on a parameter")
         targets = options.pop("out", None)
@@ -212,6 +214,8 @@ class Tracer(NDArrayOperatorsMixin):
         kwargs: Mapping[str, object],
     ) -> object:
         recorder = self.recorder
+        if any(hasattr(type(value), "holds_tracers") for value in args):
+            return NotImplemented
         if function is np.copyto:  # As np.full_like(x, tau) does.
             recorder.write(args[0], args[1], kwargs.get("where", True))
             return None

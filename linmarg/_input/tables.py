@@ -48,7 +48,10 @@ def column_names(x: Any) -> list[Any] | None:
             return list(getattr(x, attribute))
     if getattr(getattr(x, "dtype", None), "names", None):
         return list(x.dtype.names)
-    return list(x.columns) if hasattr(x, "columns") else None
+    if hasattr(x, "columns"):
+        return list(x.columns)
+    is_like_a_mapping = isinstance(getattr(x, "values", None), dict)  # a best fit
+    return list(x.values) if is_like_a_mapping else None
 
 
 def read_x(x: Any, like: Unit = None, *, keep_unit: bool = True) -> tuple[X, Unit]:

@@ -24,6 +24,10 @@ class TooLargeError(MemoryError, ValueError):
     """Something was asked for that cannot fit in memory."""
 
 
+class FitWarning(UserWarning):
+    """The answer is the model's, but the model or a prior does not suit the data."""
+
+
 class InputWarning(UserWarning):
     """Input was read as documented, but is probably not what was meant."""
 

@@ -8,6 +8,7 @@ import ctypes
 import inspect
 import os
 import threading
+import time
 from collections.abc import Callable
 
 import llvmlite.binding as llvm
@@ -26,6 +27,14 @@ if hasattr(os, "register_at_fork"):
         after_in_parent=_lock.release,
         after_in_child=_lock.release,
     )
+
+
+_compile_times: list[float] = [0.0]
+
+
+def seconds_compiling() -> float:
+    """How long this process has spent compiling so far."""
+    return _compile_times[0]
 
 
 def address_of(array: NDArray[np.generic]) -> int:
@@ -72,6 +81,7 @@ class Kernel:
     def _compile(self) -> Callable[..., int]:
         with _lock:
             if self._entry is None:
+                start = time.monotonic()
                 self._engine = _machine_code(self.source())
                 self._address = self._engine.get_function_address("kernel")
                 types = [
@@ -79,6 +89,7 @@ class Kernel:
                     for kind in self._kinds
                 ]
                 self._entry = ctypes.CFUNCTYPE(ctypes.c_int64, *types)(self._address)
+                _compile_times[0] += time.monotonic() - start
             return self._entry
 
     @property
@@ -87,7 +98,7 @@ class Kernel:
         self._compile()
         return self._address
 
-    def __call__(self, *arguments: float | NDArray[np.generic]) -> int:
+    def __call__(self, *arguments: object) -> int:
         entry = self._entry or self._compile()
         return entry(
             *[address_of(a) if isinstance(a, np.ndarray) else a for a in arguments]

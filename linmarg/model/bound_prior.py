@@ -68,6 +68,12 @@ class BoundPrior:
             else:
                 blocks.append(self._placed(part.matrix, part.kind, index))
         self.constant = Prior(mean, std, tuple(blocks))
+        #: Which coefficients have a std of zero, whatever the parameters are.
+        self.frozen = std == 0
+        for kind, index, _ in self.varying + self.matrices:
+            self.frozen[index] &= kind == "mean"
+        for block in blocks:
+            self.frozen[block.index] = False
 
     def _by_label(
         self, index: Array, labels: tuple[str, ...] | None, kind: str

@@ -1,12 +1,14 @@
 """One way to evaluate batches: compiled where possible, in blocks, on threads."""
 
 import math
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from .._algebra.common import Array
-from .._input.functions import Values, take_samples
+from .._compiler.records import Request
+from .._input.functions import Values, sample_of, take_samples
 from .._runtime.processor import WIDTH
 from .._runtime.threads import for_each
 from .compiled import BASE_COST, Compiled
@@ -16,7 +18,9 @@ from .uncompiled import Uncompiled
 
 #: The estimated error in ln p(y) up to which the kernels vouch for a sample: for users,
 #: and for sweeps of the prior, where only 10⁸ samples could show the difference.
-EXACT, ROUGH = 2e-7, 1e-4
+EXACT, ROUGH = Request(2e-7), Request(1e-4)
+#: A search for the best fit only ranks points, and skips those that it cannot rank.
+SEARCH = Request(0.0, 1e-6, at_best=1)
 #: A block has enough samples to hide Python's overhead, and few enough to stay in
 #: cache: at most this many, this many nanoseconds of work, and this many numbers from
 #: NumPy.
@@ -26,6 +30,14 @@ _BLOCK_SAMPLES, _BLOCK_TIME, _BLOCK_DOUBLES = 2**15, 2e6, 2**17
 _LARGEST_TILED = 2**19
 #: The same limits for a block of draws, which has more overhead to hide.
 _DRAW_SAMPLES, _DRAW_TIME = 2**13, 5e7
+
+
+class Moments(NamedTuple):
+    """For each sample, ln p(y), and some coefficients as mean + factor @ normals."""
+
+    log_evidence: Array
+    mean: Array
+    factor: Array
 
 
 @attrs.frozen(eq=False)
@@ -71,7 +83,7 @@ class Route:
                 return float(out[0])
         return self.uncompiled.careful(values)
 
-    def many(self, values: Values, count: int, tolerance: float = EXACT) -> Array:
+    def many(self, values: Values, count: int, request: Request = EXACT) -> Array:
         """ln p(y) of each sample."""
         if not values:
             return np.full(count, self.uncompiled.constant)
@@ -89,12 +101,39 @@ class Route:
                 found[:] = np.nan
             else:
                 inputs = compiled.inputs(self.sources, block, len(found))
-                if not compiled.program.log_evidence(inputs, tolerance, found):
+                if not compiled.program.log_evidence(inputs, request, found):
                     return
+                if request.at_best:
+                    found[np.isnan(found)] = -np.inf
             self.uncompiled.settle(block, found)
 
         for_each(evaluate, range(0, count, step))
         return out
+
+    def moments(
+        self, values: Values, count: int, index: Array, request: Request = EXACT
+    ) -> Moments:
+        """For one block of samples, on this thread."""
+        out, mean = np.full(count, np.nan), np.zeros((count, len(index)))
+        factor = np.zeros((count, len(index), 0))
+        if self.compiled is not None:
+            inputs = self.compiled.inputs(self.sources, values, count)
+            out, mean, factor = self.compiled.program.moments(inputs, request, index)
+        doubted = np.flatnonzero(np.isnan(out))
+        if len(doubted):
+            factor = np.pad(
+                factor, ((0, 0), (0, 0), (0, max(0, len(index) - factor.shape[2])))
+            )
+        for row in doubted.tolist() if values else doubted[:1].tolist():
+            rows = row if values else slice(None)
+            if request.at_best and self.compiled is not None:
+                out[rows], factor[rows, :, : len(index)] = -np.inf, np.eye(len(index))
+                continue
+            out[rows], mean[rows], root = self.uncompiled.moments(
+                sample_of(values, row), index
+            )
+            factor[rows, :, : root.shape[1]] = root
+        return Moments(out, mean, factor)
 
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
         """One draw of the linear parameters for each sample, with shape (K, count)."""

@@ -8,6 +8,7 @@ the last route. The choice depends only on the batch's size, and never on earlie
 import logging
 import uuid
 from collections import OrderedDict
+from collections.abc import Hashable
 from typing import NamedTuple
 
 from .._compiler.graph import Trace
@@ -107,6 +108,15 @@ class Router:
         return Route(
             structure, list(self._sources.values()), compiled, self._uncompiled
         )
+
+    def traces(self, examples: Values) -> dict[Hashable, Trace | None]:
+        """Each source's trace, if it has one. Nothing is compiled."""
+        found = (
+            self._trace_users_code(examples).usable
+            if self._has_users_code
+            else self._built_in_traces()
+        )
+        return dict(zip(self._sources, found, strict=True))
 
     def for_small_batches(self) -> Route:
         """The route on which NumPy runs the user's code, and none of it is compiled."""

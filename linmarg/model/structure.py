@@ -119,6 +119,10 @@ class Structure:
             )
         return values
 
+    @property
+    def has_varying_noise(self) -> bool:
+        return any(dataset.noise.parameters for dataset in self.datasets)
+
     def fingerprint(self) -> str:
         """The number of kept y and a digest of them, whatever their order or
         grouping."""

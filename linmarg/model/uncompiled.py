@@ -129,6 +129,14 @@ class Uncompiled:
         for row in np.flatnonzero(np.isnan(out)).tolist():
             out[row] = self.careful(sample_of(values, row))
 
+    def moments(self, values: Values, index: Array) -> tuple[float, Array, Array]:
+        """ln p(y), and the mean and a root of the covariance of some coefficients."""
+        check_stop()
+        structure = self._structure
+        found = solve(*structure.at(values), structure.names, describe(values))
+        root = np.linalg.qr(found.covariance.take(index).matrix().T, mode="r")
+        return found.log_evidence, found.mean[index], np.asarray(root).T
+
     def draw_at(self, values: Values, count: int, rng: np.random.Generator) -> Array:
         """That many draws of the coefficients at one sample, with shape (count, K)."""
         check_stop()

@@ -149,7 +149,7 @@ def _typical(samples: Samples) -> dict[str, float]:
 def _at_mean(model: LinearGaussianModel, given: Mapping[str, Any]) -> dict[str, Any]:
     """Nonlinear values, and the posterior mean of the linear parameters given them."""
     values = structure_of(model).one_sample(
-        {k: v for k, v in given.items() if k not in model.names}
+        {k: v for k, v in dict(given).items() if k not in model.names}
     )
     mean = model.marginalize(**values).posterior.mean
     return values | dict(zip(model.names, mean, strict=True))
@@ -285,6 +285,7 @@ def scan(
 
     ``at`` gives a 1-D array for that parameter, and one value for each of the others.
     """
+    at = dict(at)
     scanned = [name for name, value in at.items() if np.ndim(value)]
     if len(scanned) != 1 or np.ndim(at[scanned[0]]) != 1:
         raise ValueError("scan needs a 1-D array for exactly one parameter")

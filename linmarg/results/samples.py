@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, cast
 
@@ -14,13 +14,14 @@ from numpy.typing import ArrayLike
 
 from .._algebra.common import Array
 from .._input.alignment import require_values_aligned
-from .._input.arrays import as_names, read_masked, read_only
+from .._input.arrays import as_names, read_masked, read_only, require_known
+from .._input.functions import signature_parameters
 from .._input.messages import listing
 from . import export, storage
 from .corner import draw_corner
 from .modes import find_modes, is_blend
 from .record import Facts, Modes, SampleRecord
-from .summary import Mode, Summary, interval
+from .summary import Mode, Summary, fit_lines, interval, shortened
 
 
 def _column(value: ArrayLike, name: str = "a column") -> Array:
@@ -60,7 +61,7 @@ class Samples:
     """
 
     _columns: dict[str, Array] = attrs.field(converter=_columns)
-    #: "rejection", "smc+importance", "emcee" or "complete".
+    #: "rejection", "smc+importance", "emcee", "complete", or "laplace" for a sketch.
     method: str | None = _optional(str)
     #: ln Z, or None from a method that does not measure it.
     log_evidence: float | None = _optional(float)
@@ -143,6 +144,34 @@ class Samples:
             chains=1,
         )
 
+    def derive(self, /, **functions: Callable[..., ArrayLike]) -> Samples:
+        """These samples with more columns, and all else that they know.
+
+        Each function's arguments name columns, which may be ones derived just before.
+
+        Examples
+        --------
+        >>> samples = Samples({"a": [1, 2], "b": [4, 4]})
+        >>> samples.derive(ratio=lambda a, b: a / b)["ratio"]
+        array([0.25, 0.5 ])
+        """
+        columns = dict(self)
+        for name, function in functions.items():
+            if name in columns:
+                raise ValueError(
+                    f"there is a column {name!r} already: choose another name"
+                )
+            arguments = signature_parameters(function)
+            require_known(arguments, columns, f"column in the function for {name}:")
+            found = read_masked(function(**{k: columns[k] for k in arguments}), name)[0]
+            if found.shape not in ((), (len(self),)):
+                raise ValueError(
+                    f"the function for {name} returned shape {found.shape}, but must "
+                    f"return {(len(self),)}"
+                )
+            columns[name] = np.broadcast_to(found, len(self))
+        return with_modes(attrs.evolve(self, columns=columns), self._modes)
+
     def best(self) -> dict[str, float]:
         """The sample with the largest marginal likelihood."""
         if self.log_likelihood is None or len(self) == 0:
@@ -213,7 +242,11 @@ class Samples:
     def summary(self) -> Summary:
         """Medians and 68% intervals, for each mode apart, and angles on the circle."""
         lines = [self._heading(), *self.diagnostics.get("problems", ())]
-        return Summary("\n".join(lines), self.modes)
+        linear = self.diagnostics.get("linear", 0)
+        names, note = shortened(list(self.names), self.names[linear:])
+        return Summary(
+            "\n".join(lines + fit_lines(self.diagnostics) + note), self.modes, names
+        )
 
     def corner(self, names: Sequence[str] | None = None, **options: Any) -> Any:
         """A corner plot: see `linmarg.plot.corner`."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import math
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import attrs
@@ -60,6 +61,32 @@ def _rounded(median: float, low: float, high: float) -> str:
     )
 
 
+#: With more coefficients than the first number, a summary shows only the second.
+_MANY_COEFFICIENTS, _SHOWN_COEFFICIENTS = 30, 10
+
+
+def shortened(
+    names: list[str], nonlinear: Collection[str]
+) -> tuple[list[str], list[str]]:
+    """The names to print, and a line that says how many are left out."""
+    linear = [name for name in names if name not in nonlinear]
+    if len(linear) <= _MANY_COEFFICIENTS:
+        return names, []
+    first = [name for name in names if name in nonlinear]
+    note = (
+        f"Only {_SHOWN_COEFFICIENTS} of the {len(linear):,} "
+        "linear parameters are shown."
+    )
+    return first + linear[:_SHOWN_COEFFICIENTS], [note]
+
+
+def fit_lines(diagnostics: Mapping[str, Any]) -> list[str]:
+    """χ² for each degree of freedom, and whatever the checks of the fit found."""
+    chi2, dof = diagnostics.get("chi2"), diagnostics.get("dof", 0)
+    lines = [f"χ²/dof = {chi2:.4g}/{dof} = {chi2 / dof:.3g}"] if dof > 0 else []
+    return [*lines, *diagnostics.get("fit_problems", ())]
+
+
 class Printed:
     """A heading and rows of text, for terminals and notebooks."""
 
@@ -96,6 +123,8 @@ class Summary(Printed):
     _heading: str
     #: The modes, heaviest first.
     modes: tuple[Mode, ...]
+    #: The parameters that are printed, if not all.
+    _printed: list[str] | None = None
 
     @property
     def table(self) -> Array:
@@ -129,7 +158,7 @@ class Summary(Printed):
         for i, mode in enumerate(shown):
             kind = "blend" if mode.blended else "mode"
             rows[0].append(f"{kind} {i} ({mode.weight:.1%})")
-        for name in shown[0].median if shown else ():
+        for name in (self._printed or shown[0].median) if shown else ():
             cells = (_rounded(m.median[name], m.low[name], m.high[name]) for m in shown)
             rows.append([name, *cells])
         return heading, rows

@@ -1,13 +1,13 @@
 """The last step of every sampler: from points to `Samples`, with a verdict."""
 
-import warnings
 from contextvars import ContextVar
 
 import attrs
 import numpy as np
 
 from .._algebra.common import Array
-from .._runtime.errors import SamplingWarning
+from .._runtime.errors import FitWarning, SamplingWarning, warn
+from ..fitting.checks import check_samples
 from ..model.linear_gaussian import structure_of
 from ..model.orbit_roles import orbits_of
 from ..results.samples import Samples
@@ -38,6 +38,7 @@ def _about_model(target: Target) -> dict[str, object]:
     facts = {
         "data_fingerprint": structure.fingerprint(),
         "nonlinear": list(structure.parameters),
+        "linear": len(structure.names),
         "flat_prior": [structure.names[i] for i in flat],
         "orbits": orbits_of(structure),
     }
@@ -48,8 +49,8 @@ def make_samples(
     target: Target, points: Array, rng: np.random.Generator, report: Report
 ) -> Samples:
     """Add a draw of the linear parameters to each point."""
-    count, model, values = points.shape[1], target.model, target.values(points)
-    linear = target.route_for(values, count).draw(values, count, rng)
+    model, values = target.model, target.values(points)
+    linear = target.draw_linear(points, rng)
     columns = dict(zip(model.names, linear, strict=True))
     columns |= {name: values[name][:, 0] for name in (*target.names, *target.fixed)}
     priors = dict(zip(target.names, target.space.priors, strict=True))
@@ -73,8 +74,12 @@ def make_samples(
     )
 
 
-def warn_if_unreliable(samples: Samples) -> Samples:
+def announce(target: Target, samples: Samples) -> Samples:
+    """Check the fit of a run's final samples, and warn of whatever is wrong."""
+    samples.diagnostics.update(check_samples(target, samples))
+    if samples.diagnostics["fit_problems"] and not QUIET.get():
+        warn(" ".join(samples.diagnostics["fit_problems"]), FitWarning)
     if not samples.reliable and not QUIET.get():
         message = " ".join(samples.diagnostics["problems"])
-        warnings.warn(message, SamplingWarning, stacklevel=3)
+        warn(message, SamplingWarning)
     return samples

@@ -14,6 +14,7 @@ from .._input.seeds import stream
 from .._runtime.interruptions import Interruptions
 from .._runtime.memory import require_room
 from .._runtime.progress import progress_bar
+from ..model.route import ROUGH
 from ..results.modes import find_modes
 from ..results.samples import Samples
 from ..target.densities import Target
@@ -59,7 +60,9 @@ class CoordinateMove(emcee.moves.RedBlueMove):  # type: ignore[misc]
 def _from_prior(target: Target, walkers: int, rng: np.random.Generator) -> Array:
     """Prior draws, picked without replacement in proportion to their likelihood."""
     points = target.space.draw(rng, affordable(target, 0.5, 2**18, 8 * walkers))
-    keys = target.log_likelihood(points, rough=True) + rng.gumbel(size=points.shape[1])
+    keys = target.log_likelihood(points, request=ROUGH) + rng.gumbel(
+        size=points.shape[1]
+    )
     best = np.argsort(-keys)[:walkers]
     if keys[best[0]] == -np.inf:
         raise ValueError("the likelihood is zero at every prior draw: pass start=")

@@ -15,6 +15,7 @@ from .._algebra.common import Array
 from .._input.seeds import stream
 from .._runtime.progress import progress_bar
 from .._runtime.threads import ordered_map
+from ..model.route import ROUGH
 from ..results.samples import Samples
 from ..target.densities import Target
 from .answer import Report, make_samples
@@ -57,7 +58,7 @@ class Sweep:
     def _chunk(self, task: tuple[int, int]) -> Chunk:
         rng = stream(self._seed, 0, task[0])
         points = self._target.space.draw(rng, task[1])
-        values = self._target.log_likelihood(points, rough=True)
+        values = self._target.log_likelihood(points, request=ROUGH)
         peak = float(values.max())
         near = np.flatnonzero(values > peak - 40)
         ratio = np.exp(values[near] - peak)
@@ -123,7 +124,7 @@ class Sweep:
         return self.peak + float(np.log(self.rate)), float(np.sqrt(max(spread, 0)))
 
     def samples(
-        self, count: int, problems: list[str], **diagnostics: object
+        self, target: Target, count: int, problems: list[str], **diagnostics: object
     ) -> Samples:
         rng = stream(self._seed, 1)
         held = self._gather()
@@ -138,7 +139,7 @@ class Sweep:
             self.evidence(),
             held.shape[1],
         )
-        return make_samples(self._target, held[:-1], rng, report)
+        return make_samples(target, held[:-1], rng, report)
 
 
 def rejection_sample(
@@ -170,4 +171,4 @@ def rejection_sample(
             f"prior draws, and needs {needed}. Use .sample(n), which carries on from "
             f"there, or raise max_draws to {more}."
         )
-    return sweep.samples(n, problems)
+    return sweep.samples(target, n, problems)

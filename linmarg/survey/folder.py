@@ -36,6 +36,7 @@ _COLUMNS = {
     "mode_weight": float,
     "log_evidence": float,
     "log_evidence_error": float,
+    "n_fit_problems": int,
 }
 
 
@@ -63,6 +64,7 @@ class Record:
     def of(cls, key: Key, samples: Samples) -> Record:
         summary: dict[str, Any] = {
             "reliable": samples.reliable,
+            "n_fit_problems": len(samples.diagnostics.get("fit_problems", ())),
             "n_samples": len(samples),
             "n_modes": len(modes_of(samples).weights),
             "log_evidence": samples.log_evidence,
@@ -191,9 +193,9 @@ class Survey(Mapping[Key, Samples]):
         """A structured array with a row for each key: by default, all in sorted order.
 
         It goes straight into ``pandas.DataFrame`` or ``astropy.table.Table``. Its
-        fields are key, error, reliable, n_samples, n_modes, log_evidence and
-        log_evidence_error, and for the heaviest mode its mode_weight and each
-        parameter's ``<name>_median``, ``<name>_low`` and ``<name>_high``.
+        fields are key, error, reliable, n_samples, n_modes, log_evidence,
+        log_evidence_error and n_fit_problems, and for the heaviest mode its mode_weight
+        and each parameter's ``<name>_median``, ``<name>_low`` and ``<name>_high``.
         """
         if keys is None:
             keys = sorted(

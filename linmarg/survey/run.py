@@ -14,12 +14,14 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._algebra.common import Array
 from .._input.arrays import Seed, require_known
 from .._input.messages import listing
 from .._input.seeds import as_seed
 from .._runtime.counts import as_count
-from .._runtime.errors import SamplingWarning
+from .._runtime.errors import FitWarning, SamplingWarning, warn
 from .._runtime.interruptions import Interruptions
 from .._runtime.memory import require_room
 from .._runtime.progress import progress_bar
@@ -201,5 +203,12 @@ def run_survey(
             "retry_failed=True runs the failed ones again.",
             SamplingWarning,
             stacklevel=2,
+        )
+    if poor := np.count_nonzero(table["n_fit_problems"]):
+        warn(
+            f"The model does not suit {poor:,} of {len(table):,} objects. See the "
+            "table's "
+            '`n_fit_problems` field, and each one\'s diagnostics["fit_problems"].',
+            FitWarning,
         )
     return table

@@ -6,14 +6,20 @@ import attrs
 import numpy as np
 
 from .._algebra.common import Array
-from .._input.functions import Values
+from .._compiler.records import Request
+from .._input.functions import Function, Values
 from .._input.seeds import stream
+from .._runtime.clock import Clock
 from ..model.linear_gaussian import LinearGaussianModel, router_of
-from ..model.route import EXACT, ROUGH, Route
+from ..model.route import EXACT, Route
+from .bounds import Bounds
+from .factors import is_met, log_factor_at
 from .space import Space
 
 #: A user's code is checked against its trace on this many draws from the prior.
 _EXAMPLES = 64
+#: About how many nanoseconds it takes to draw one parameter.
+_DRAW_COST = 15
 
 
 @attrs.frozen(eq=False)
@@ -25,7 +31,15 @@ class Target:
     names: tuple[str, ...]
     fixed: dict[str, float]
     space: Space
+    bounds: Bounds | None = None
+    constraint: Function | None = None
+    #: ln of the share of the prior that meets the constraint.
+    log_share: float = 0.0
+    log_factor: Function | None = None
     _route: Route | None = None
+    #: A clock, and the share of its time after which evaluations raise
+    #: `OutOfTimeError`.
+    _deadline: tuple[Clock, float] | None = None
 
     def for_one_run(self) -> Target:
         """The same, with the user's code traced once, as it stands now."""
@@ -34,47 +48,100 @@ class Target:
             self, route=router_of(self.model).for_large_batches(examples)
         )
 
+    def until(self, clock: Clock, share: float) -> Target:
+        return attrs.evolve(
+            self, deadline=None if clock.seconds is None else (clock, share)
+        )
+
     def route_for(self, values: Values, count: int) -> Route:
         return self._route or router_of(self.model).for_batch(values, count)
 
     @property
     def cost(self) -> float:
         """About how many nanoseconds it takes to draw and evaluate one sample."""
-        return self.route_for({}, 0).cost + 15 * self.space.size
+        of_bounds = self.bounds.cost if self.bounds else 0.0
+        return self.route_for({}, 0).cost + of_bounds + _DRAW_COST * self.space.size
 
     def values(self, points: Array) -> Values:
         shape = points.shape[1], 1
         values = {name: np.broadcast_to(v, shape) for name, v in self.fixed.items()}
         return values | dict(zip(self.names, points[..., None], strict=True))
 
+    def is_allowed(self, points: Array) -> Array:
+        """Which points meet the constraint."""
+        if self.constraint is None:
+            return np.ones(points.shape[1], bool)
+        return is_met(self.constraint, self.values(points), points.shape[1])
+
+    def _of_model(self, points: Array, request: Request) -> Array:
+        count, batch = points.shape[1], self.values(points)
+        route = self.route_for(batch, count)
+        if self.bounds is not None:
+            found = self.bounds.log_evidence(route, batch, count, request)
+            return (
+                found
+                if request.at_best
+                else found - self.bounds.log_prior_mass(batch, count)
+            )
+        if count == 1 and not request.at_best:
+            return np.array(
+                [route.one({k: batch[k][0, 0] for k in self.model.parameters})]
+            )
+        return route.many(batch, count, request)
+
     def log_likelihood(
-        self, points: Array, where: Array | None = None, *, rough: bool = False
+        self, points: Array, where: Array | None = None, request: Request = EXACT
     ) -> Array:
-        """ln p(y | points). The model is called only where asked, and -inf is left."""
-        if where is not None and not where.all():
-            values = np.full(len(where), -np.inf)
-            values[where] = self.log_likelihood(points[:, where], rough=rough)
-            return values
-        count = points.shape[1]
-        if count == 1:
-            given = self.fixed | dict(zip(self.names, points[:, 0], strict=True))
-            in_order = {name: given[name] for name in self.model.parameters}
-            return np.array([self.route_for({}, 0).one(in_order)])
-        batch = self.values(points)
-        return self.route_for(batch, count).many(
-            batch, count, ROUGH if rough else EXACT
-        )
+        """ln p(y | points). The model is called only where asked, and -inf is left.
+
+        The constraint and the renormalization of the prior count as part of it, so that
+        samplers which draw from the priors themselves need know nothing of them.
+        """
+        if self.constraint is not None:
+            where = np.ones(points.shape[1], bool) if where is None else where.copy()
+            where[where] = self.is_allowed(points[:, where])
+        is_partial = where is not None and not where.all()
+        kept = points[:, where] if is_partial else points
+        found = np.empty(kept.shape[1])
+        whole = [slice(None)] if len(found) else []
+        for piece in (
+            self._deadline[0].pieces(len(found), self._deadline[1])
+            if self._deadline
+            else whole
+        ):
+            found[piece] = self._of_model(kept[:, piece], request)
+        if self.constraint is not None:
+            found = found - self.log_share
+        if self.log_factor is not None:
+            found = found + log_factor_at(
+                self.log_factor, self.values(kept), kept.shape[1]
+            )
+        if not is_partial:
+            return found
+        values = np.full(points.shape[1], -np.inf)
+        values[where] = found
+        return values
+
+    def draw_linear(self, points: Array, rng: np.random.Generator) -> Array:
+        """A draw of the coefficients at each point, with shape (K, points)."""
+        count, values = points.shape[1], self.values(points)
+        route = self.route_for(values, count)
+        if self.bounds is None:
+            return route.draw(values, count, rng)
+        return self.bounds.draw(route, values, count, rng)
 
     def log_prob(self, points: Array) -> Array:
         prior = self.space.log_prior(points)
         return prior + self.log_likelihood(points, prior > -np.inf)
 
     def at_coordinates(
-        self, coordinates: Array, allowed: Array | bool = True, *, rough: bool = False
+        self,
+        coordinates: Array,
+        allowed: Array | bool = True,
+        *,
+        request: Request = EXACT,
     ) -> tuple[Array, Array]:
         """ln likelihood, and ln of the prior's density in the coordinates."""
         points, slope = self.space.points(coordinates)
         prior = self.space.log_prior(points) + slope
-        return self.log_likelihood(
-            points, (prior > -np.inf) & allowed, rough=rough
-        ), prior
+        return self.log_likelihood(points, (prior > -np.inf) & allowed, request), prior

@@ -97,6 +97,27 @@ class _Uniform(Marginal):
         return -math.log(self.high - self.low)
 
 
+class Range(_Uniform):
+    """A uniform prior that needs no scipy. With an infinite end it serves only to
+    polish."""
+
+    def __init__(self, low: float, high: float) -> None:
+        self.low, self.high, self.log_scale = low, high, False
+
+    def quantile(self, share: Array) -> Array:
+        if math.isinf(self.high - self.low):
+            raise ValueError(
+                "to be sampled, each nonlinear parameter needs finite bounds"
+            )
+        return super().quantile(share)
+
+    def log_density(self, x: Array) -> Array | float:
+        return 0.0 if math.isinf(self.high - self.low) else super().log_density(x)
+
+    def __repr__(self) -> str:
+        return f"uniform from {self.low:g} to {self.high:g}"
+
+
 class _Angle(_Uniform):
     circular = True
 
@@ -222,10 +243,12 @@ def _fast(prior: Any) -> Marginal | None:
 
 
 def is_distribution(prior: Any) -> bool:
-    return isinstance(prior, UniformAngle) or hasattr(prior, "support")
+    return isinstance(prior, UniformAngle | Range) or hasattr(prior, "support")
 
 
 def as_marginal(prior: Any, name: str) -> Marginal:
+    if isinstance(prior, Range):
+        return prior
     if isinstance(prior, UniformAngle):
         return _Angle(prior.low, TURN)
     what = f"the prior on {name!r}"

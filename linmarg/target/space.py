@@ -65,6 +65,15 @@ class Space:
         inner = np.nextafter(self._low, np.inf), np.nextafter(self._high, -np.inf)
         return np.asarray(np.clip(points, *inner, out=points))
 
+    def wrapped(self, points: Array) -> Array:
+        """A copy with each angle brought into its prior's turn."""
+        points = points.copy()
+        for row, prior in zip(points, self.priors, strict=True):
+            if prior.circular:
+                outside = (row < prior.low) | (row >= prior.high)
+                row[outside] = prior.low + (row[outside] - prior.low) % TURN
+        return points
+
     def inside(self, points: Array) -> Array:
         within = (points >= self._low) & (points <= self._high) & np.isfinite(points)
         return np.asarray(within.all(axis=0))

@@ -12,7 +12,10 @@ from ..rejection import Sweep
 from ..weights import resample
 from .importance import Importance, log_weights
 from .job import Job
-from .tempering import Particles, pooled
+from .tempering import Particles, Reservoir, pooled
+
+#: A draw that stands for less than exp(-this) of the posterior is not looked at.
+_NO_MASS = 20.0
 
 
 @attrs.frozen
@@ -38,22 +41,24 @@ def excess_of_sweep(job: Job, sweep: Sweep, sampler: Importance) -> float:
     return (swept - final) / (job.settings.evidence_slack + allowed)
 
 
-def _unseen_mass(
+def _lonely_mass(
     job: Job, sweep: Sweep, replicates: list[Particles], sampler: Importance
 ) -> float:
-    """The posterior mass that no replicate has found.
+    """The posterior mass that only one replicate has found, or none.
 
-    It is estimated as Good and Turing would, from the mass that only one has found. The
-    sweep vouches for broad peaks.
+    Over the number of replicates, that estimates the mass that all have missed, as Good
+    and Turing would. The sweep vouches for broad peaks.
     """
     coordinates, weights = sampler.held()
-    coordinates = coordinates[:, resample(weights, job.pool // 4, job.rng)]
-    values, prior = job.target.at_coordinates(coordinates)
+    coordinates = coordinates[
+        :, resample(weights, job.time_for(job.pool // 4), job.rng)
+    ]
+    values, prior = job.untimed.at_coordinates(coordinates)
     values = values - sampler.evidence()[0]
     threshold = values + prior - math.log(job.settings.known_factor)
     finders = sum(p.mixture.density(coordinates)[0] > threshold for p in replicates)
     is_broad = values < math.log(sweep.draws / job.settings.enough_hits)
-    return float(np.mean((finders < 2) & ~is_broad)) / len(replicates)
+    return float(np.mean((finders < 2) & ~is_broad))
 
 
 def _unreached_mass(
@@ -65,18 +70,52 @@ def _unreached_mass(
     return float(np.mean(weights > limit))
 
 
+def _unreached_in_sweep(
+    job: Job, reservoirs: list[Reservoir], sampler: Importance
+) -> float:
+    """The same from the draws of the sweep, which know nothing of any peak."""
+    space, level, total = job.target.space, sampler.evidence()[0], 0.0
+    limit = level + math.log(sampler.draws / job.settings.enough_hits)
+    for reservoir in (reservoir for reservoir in reservoirs if reservoir.draws):
+        points, values, log_mass = reservoir.weighted()
+        matters = values + log_mass > level - _NO_MASS
+        points, values, log_mass = (
+            points[:, matters],
+            values[matters],
+            log_mass[matters],
+        )
+        coordinates = space.coordinates(points)
+        prior = space.log_prior(points) + space.points(coordinates)[1]
+        is_thin = (
+            log_weights(sampler.mixture, coordinates, values, prior, sampler.share)
+            > limit
+        )
+        total += np.exp(np.minimum(values + log_mass - level, 0))[is_thin].sum()
+    return min(1.0, total / len(reservoirs))
+
+
 def judge(
-    job: Job, sweep: Sweep, replicates: list[Particles], sampler: Importance
+    job: Job,
+    sweep: Sweep,
+    reservoirs: list[Reservoir],
+    replicates: list[Particles],
+    searches: int,
+    sampler: Importance,
 ) -> Verdict:
+    """``searches`` counts the independent replicates, with those that came to
+    nothing."""
     settings, size = job.settings, sampler.effective_size
     shape, largest = sampler.tail()
-    unseen = _unseen_mass(job, sweep, replicates, sampler)
-    unreached = _unreached_mass(job, replicates, sampler)
+    unseen = _lonely_mass(job, sweep, replicates, sampler) / searches
+    unreached = max(
+        _unreached_mass(job, replicates, sampler),
+        _unreached_in_sweep(job, reservoirs, sampler),
+    )
     finished = [
         particles.log_evidence for particles in replicates if particles.beta == 1
     ]
     problems = []
-    if len(finished) < max(len(replicates), 2) or job.budget.late():
+    if len(finished) < len(replicates):
         problems.append("The budget ran out before the run had finished.")
     if size < max(job.n, job.pool / 2):
         problems.append(f"The importance weights are worth only {size:.0f} samples.")
@@ -89,7 +128,7 @@ def judge(
         )
     if unreached > settings.most_unreached:
         problems.append(
-            f"Tempering found {unreached:.1%} of the mass in places that "
+            f"Earlier stages found {unreached:.1%} of the mass in places that "
             "importance sampling seldom reaches."
         )
     excess_of_tempering = np.median(finished or -np.inf) - sampler.evidence()[0]

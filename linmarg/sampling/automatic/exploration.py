@@ -1,7 +1,8 @@
 """The first stage of `sample`: a sweep of the prior, which may be enough by itself."""
 
-from contextlib import closing
+from contextlib import closing, suppress
 
+from ..._runtime.clock import OutOfTimeError
 from ..rejection import Sweep
 from .job import Job
 from .tempering import Reservoir
@@ -14,7 +15,7 @@ def draw_from_prior(
     budget = job.budget
     budget.bar.set_description("prior draws", refresh=False)
     until = sweep.draws + max(1, min(draws, int(share * budget.left)))
-    with closing(sweep.run(until)) as chunks:
+    with suppress(OutOfTimeError), closing(sweep.run(until)) as chunks:
         for chunk in chunks:
             budget.spend(len(chunk.log_likelihood))
             if reservoirs:
@@ -23,21 +24,21 @@ def draw_from_prior(
                 break
 
 
-def explore(job: Job, sweep: Sweep, effort: int) -> list[Reservoir]:
-    """Sweep the prior, and keep a start for each replicate of the tempering."""
+def explore(job: Job, sweep: Sweep, draws: int, effort: int) -> list[Reservoir]:
+    """Sweep the prior, and keep a start for each replicate."""
     settings = job.settings
     room = settings.reservoir_per_particle * job.particles * effort
+    draws = max(draws, settings.replicates * sweep.chunk_size)  # A chunk for each.
     reservoirs = [
         Reservoir(job.target.space.size, room) for _ in range(settings.replicates)
     ]
-    draw_from_prior(job, sweep, job.draws * effort, reservoirs, settings.sweep_share)
+    draw_from_prior(job, sweep, draws, reservoirs, settings.sweep_share)
     return reservoirs
 
 
-def fill_pool(job: Job, sweep: Sweep, effort: int) -> bool:
-    """Carry on with rejection sampling if that is cheap, and say whether it was."""
+def fill_pool(job: Job, sweep: Sweep, limit: int) -> bool:
+    """Carry on with rejection sampling if ``limit`` draws would do, and say if so."""
     settings, share = job.settings, job.settings.sweep_share
-    limit = effort * max(settings.rejection.evaluations(job.target), 2 * job.draws)
     while sweep.accepted < job.pool:
         if sweep.rate * limit < job.pool:
             return False

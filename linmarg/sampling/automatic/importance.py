@@ -5,12 +5,13 @@ mass of each mode converge to the right values whatever the mixture is.
 """
 
 from collections.abc import Generator
-from contextlib import closing
+from contextlib import closing, suppress
 
 import numpy as np
 
 from ..._algebra.common import Array
 from ..._input.seeds import stream
+from ..._runtime.clock import OutOfTimeError
 from ..._runtime.threads import ordered_map
 from ...target.densities import Target
 from ..rejection import affordable
@@ -54,7 +55,7 @@ class Importance:
     ) -> None:
         self._target, self.mixture, self._level = target, mixture, level
         self._seed, self._path = seed, path
-        self.chunk_size = affordable(target, 0.02, 2**13, 64)
+        self.chunk_size = affordable(target, 0.01, 2**12, 64)
         self.share = np.floor(share * self.chunk_size) / self.chunk_size
         self._chunks = self.draws = 0
         self._sums = np.zeros(2)
@@ -88,12 +89,18 @@ class Importance:
                 self.draws += self.chunk_size
                 yield self.chunk_size
 
-    def draw(self, budget: Budget, draws: int, wanted: float) -> None:
-        """Make up to that many more draws, or until they are worth ``wanted``."""
-        with closing(self._run(self.draws + min(draws, budget.left))) as chunks:
+    def draw(self, budget: Budget, draws: int, wanted: float, share: float) -> None:
+        """Make up to that many more draws, or until they are worth ``wanted``.
+
+        It also stops at that share of the time.
+        """
+        with (
+            suppress(OutOfTimeError),
+            closing(self._run(self.draws + min(draws, budget.left))) as chunks,
+        ):
             for size in chunks:
                 budget.spend(size)
-                if self.effective_size >= wanted or budget.late():
+                if self.effective_size >= wanted or budget.late(share):
                     break
 
     def held(self) -> tuple[Array, Array]:

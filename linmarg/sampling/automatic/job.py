@@ -12,7 +12,9 @@ class Job:
     def __init__(
         self, target: Target, n: int, seed: int, budget: Budget, settings: Settings
     ) -> None:
-        self.target, self.n, self.seed = target, n, seed
+        #: The target without a deadline, for the final draws, and with one.
+        self.untimed, self.n, self.seed = target, n, seed
+        self.target = target.until(budget.clock, settings.last_deadline)
         self.budget, self.settings = budget, settings
         #: For the choices that are made between stages, on one thread.
         self.rng = stream(seed, 3)
@@ -30,7 +32,22 @@ class Job:
             settings.particles_per_dimension
             * (min(dimensions, settings.many_dimensions) + 1),
         )
+        self.quick_particles = min(
+            self.particles, settings.particles_per_dimension * max(dimensions + 1, 4)
+        )
         #: The effective size at which importance sampling stops.
         self.wanted = max(
             settings.surplus_of_samples * n, settings.surplus_of_pool * self.pool
         )
+
+    def time_for(self, count: int) -> int:
+        """As many of that many final samples as there is time to complete."""
+        clock, (multiple, more) = self.budget.clock, self.settings.overtime
+        if clock.seconds is None or clock.seconds_each == 0:
+            return count
+        # A final sample takes a draw of the coefficients, and an exact likelihood.
+        affordable = (multiple * clock.seconds + more - clock.elapsed) / (
+            3 * clock.seconds_each
+        )
+        clock.has_interfered |= affordable < count
+        return min(count, max(int(affordable), 4))

@@ -5,13 +5,17 @@ import math
 import attrs
 import numpy as np
 
+from ..._algebra.common import Array
+from ...fitting.climbing import Peaks
 from ...results.record import Modes
 from ...results.samples import Samples, with_modes
 from ..answer import Report, make_samples
 from ..rejection import Sweep
-from ..weights import resample
+from ..weights import normalized, resample
+from .advice import advice
 from .checks import Verdict
 from .job import Job
+from .peaks import mixture_at
 
 
 def _thinned(job: Job, pool: Samples, count: int, effective_size: float) -> Samples:
@@ -35,9 +39,39 @@ def _thinned(job: Job, pool: Samples, count: int, effective_size: float) -> Samp
     return with_modes(samples, Modes(index, weights / weights.sum()))
 
 
+def _with_advice(job: Job, problems: list[str], count: int) -> list[str]:
+    if count < job.n and not problems:
+        problems = [f"There was time to complete only {count:,} samples."]
+    return [*problems, advice(job)] if problems else []
+
+
+def _figures(job: Job) -> dict[str, object]:
+    return {
+        "evaluations": job.budget.used,
+        "time_limited": job.budget.clock.has_interfered,
+    }
+
+
 def samples_from_sweep(job: Job, sweep: Sweep, problems: list[str]) -> Samples:
-    pool = sweep.samples(job.pool, problems, evaluations=job.budget.used)
+    count = job.time_for(job.pool)
+    pool = sweep.samples(
+        job.untimed, count, _with_advice(job, problems, count), **_figures(job)
+    )
     return _thinned(job, pool, job.n, len(pool))
+
+
+def _from_coordinates(
+    job: Job, coordinates: Array, report: Report, count: int, size: float
+) -> Samples:
+    report = attrs.evolve(
+        report,
+        problems=_with_advice(job, report.problems, coordinates.shape[1]),
+        diagnostics=report.diagnostics | _figures(job),
+    )
+    points = job.target.space.points(coordinates)[0]
+    return _thinned(
+        job, make_samples(job.untimed, points, job.rng, report), count, size
+    )
 
 
 def samples_from_weights(job: Job, verdict: Verdict, problems: list[str]) -> Samples:
@@ -46,15 +80,37 @@ def samples_from_weights(job: Job, verdict: Verdict, problems: list[str]) -> Sam
     size = verdict.sampler.effective_size
     count = job.n if size >= job.n else max(1, int(size))
     chosen = job.rng.permutation(
-        resample(weights, job.pool if size >= job.n else count, job.rng)
+        resample(weights, job.time_for(job.pool if size >= job.n else count), job.rng)
     )
     log_evidence, error = verdict.sampler.evidence()
+    evidence = log_evidence, math.hypot(error, verdict.unreached)
     report = Report(
         "smc+importance",
         job.seed,
-        problems,
-        verdict.diagnostics | {"evaluations": job.budget.used},
-        (log_evidence, math.hypot(error, verdict.unreached)),
+        verdict.problems + problems,
+        verdict.diagnostics,
+        evidence,
     )
-    points = job.target.space.points(coordinates[:, chosen])[0]
-    return _thinned(job, make_samples(job.target, points, job.rng, report), count, size)
+    return _from_coordinates(job, coordinates[:, chosen], report, count, size)
+
+
+def samples_from_peaks(job: Job, peaks: Peaks) -> Samples:
+    """For a run that was cut short: draws from the curvature at the peaks that it
+    found."""
+    space = job.target.space
+    coordinates = mixture_at(peaks, space.circular).draw(job.rng, job.time_for(job.n))[
+        0
+    ]
+    points, slope = space.points(
+        np.hstack([peaks.coordinates[:1].T, coordinates[:, 1:]])
+    )
+    is_valid = (slope > -np.inf) & job.target.is_allowed(points)
+    problem = (
+        "The budget ran out before the run had finished. These samples only sketch the "
+        "highest peaks that it had found, from their curvature."
+    )
+    evidence = normalized(peaks.log_masses())[1], math.inf
+    report = Report("laplace", job.seed, [problem], evidence=evidence)
+    return _from_coordinates(
+        job, space.coordinates(points[:, is_valid]), report, job.n, 1.0
+    )

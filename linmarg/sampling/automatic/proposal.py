@@ -46,13 +46,25 @@ def _improve(
     most_points = 4 * sum(particles.coordinates.shape[1] for particles in replicates)
     for attempt in range(settings.attempts):
         pilot = Importance(
-            target, mixture, level, job.seed, 5, effort, attempt, share=settings.defence
+            target,
+            mixture,
+            level,
+            job.seed,
+            5,
+            len(replicates),
+            attempt,
+            share=settings.defence,
         )
         draws = min(
             settings.pilot_share * job.draws * effort,
             settings.pilot_budget * job.budget.left,
         )
-        pilot.draw(job.budget, int(draws), job.wanted)
+        pilot.draw(
+            job.budget,
+            int(draws),
+            job.wanted * settings.pilot_aim,
+            settings.tempering_deadline,
+        )
         coordinates, weights = pilot.held()
         efficiency = pilot.effective_size / pilot.draws if pilot.draws else 1.0
         if len(weights) == 0:
@@ -100,10 +112,15 @@ def sample_by_importance(
     budget.bar.set_description("importance sampling")
     mixture, level, efficiency = _improve(job, replicates, effort)
     share, draws = _share_of_prior(job, mixture, efficiency, effort)
-    sampler = Importance(job.target, mixture, level, job.seed, 6, effort, share=share)
-    sampler.draw(budget, draws, job.wanted)
+    sampler = Importance(
+        job.target, mixture, level, job.seed, 6, len(replicates), share=share
+    )
+    sampler.draw(budget, draws, job.wanted, job.settings.last_deadline)
     if has_heavy_tail(job, sampler) and not budget.late():
         sampler.draw(
-            budget, draws - sampler.draws, job.settings.heavy_tail_factor * job.wanted
+            budget,
+            draws - sampler.draws,
+            job.settings.heavy_tail_factor * job.wanted,
+            job.settings.last_deadline,
         )
     return sampler

@@ -1,5 +1,13 @@
-"""`sample`: a prior sweep, then rejection, or tempering and importance sampling."""
+"""`sample`: rounds of growing effort, until one passes its checks.
 
+Every round sweeps the prior, and ends there if rejection sampling is cheap. Otherwise
+it places particles on the posterior, by climbing in a quick round and by tempering in a
+thorough one. Importance sampling from a mixture fitted to those gives the answer.
+"""
+
+import numpy as np
+
+from ...fitting.climbing import Peaks, merged
 from ...results.samples import Samples
 from ...target.densities import Target
 from ..rejection import Sweep
@@ -7,25 +15,155 @@ from .budget import Budget
 from .checks import Verdict, excess_of_sweep, judge
 from .exploration import draw_from_prior, explore, fill_pool
 from .job import Job
-from .pool import samples_from_sweep, samples_from_weights
+from .peaks import (
+    find_peaks,
+    notable,
+    probe_terrain,
+    sweep_missed_a_peak,
+    temper_from_peaks,
+)
+from .pool import samples_from_peaks, samples_from_sweep, samples_from_weights
 from .proposal import sample_by_importance
 from .settings import SETTINGS
-from .tempering import Particles, temper_replicates
-
-_MORE = "Raise max_evaluations or max_time, or narrow the priors."
+from .tempering import Particles, Reservoir, temper_from_prior
 
 
-def _by_rejection(job: Job, sweep: Sweep) -> Samples:
-    problems = []
-    if sweep.draws < job.draws:
-        problems.append(
-            f"The budget ran out after {sweep.draws:,} of {job.draws:,} prior draws, "
-            f"so a narrow peak may have been missed. {_MORE}"
+class _Rounds:
+    """What the rounds have learned so far. Each adds to it."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.sweep = job, Sweep(job.target, job.seed, job.pool)
+        self.peaks: list[Peaks] = []
+        self.replicates: list[Particles] = []
+        self.verdict: Verdict | None = None
+        self._terrain = probe_terrain(job)
+        settings = job.settings
+        by_roughness = settings.draws_per_cell * self._terrain.most_cells
+        #: The prior draws without which the run does not vouch for anything.
+        self.needed = int(
+            min(
+                max(by_roughness, settings.quick_sweep.evaluations(job.target)),
+                job.draws,
+            )
         )
-    return samples_from_sweep(job, sweep, problems)
+
+    def _rejection_suffices(self, limit: int) -> bool:
+        job, sweep = self.job, self.sweep
+        # Unless the sweep agrees, it has missed what another stage has found.
+        return (
+            fill_pool(job, sweep, limit)
+            and not sweep_missed_a_peak(job, sweep, self.peaks)
+            and (
+                self.verdict is None
+                or excess_of_sweep(job, sweep, self.verdict.sampler) >= -1
+            )
+        )
+
+    def _weigh(self, reservoirs: list[Reservoir], searches: int, effort: int) -> None:
+        job = self.job
+        if self.replicates and not job.budget.late(job.settings.last_deadline):
+            sampler = sample_by_importance(job, self.replicates, effort)
+            if len(sampler.held()[1]):
+                verdict = judge(
+                    job, self.sweep, reservoirs, self.replicates, searches, sampler
+                )
+                # A round that was cut short must not replace a fuller one.
+                is_cut = (
+                    job.budget.late(job.settings.tempering_deadline)
+                    and verdict.problems
+                )
+                if (
+                    self.verdict is None
+                    or not is_cut
+                    or sampler.effective_size > self.verdict.sampler.effective_size
+                ):
+                    self.verdict = verdict
+
+    def quick(self, effort: int, number: int) -> bool:
+        """Run a quick round, and say whether rejection sampling has done the job."""
+        job, sweep, settings = self.job, self.sweep, self.job.settings
+        draws = min(effort * self.needed, job.draws) - sweep.draws
+        reservoirs = explore(job, sweep, draws, 1)
+        limit = effort * max(
+            settings.quick_rejection.evaluations(job.target), self.needed
+        )
+        is_cheap = sweep.rate * limit > settings.rejection_margin * job.pool
+        # Where rejection is cheap, one search is only a check that it has missed no
+        # needle.
+        found = find_peaks(
+            job,
+            self._terrain,
+            [Reservoir.joined(reservoirs)] if is_cheap else reservoirs,
+            effort,
+        )
+        self.peaks += found
+        if self._rejection_suffices(limit):
+            return True
+        if is_cheap:
+            found = find_peaks(job, self._terrain, reservoirs, effort)
+        if found and not self.has_many_peaks():
+            self.replicates += temper_from_peaks(job, found, effort)
+            self._weigh(reservoirs, number * settings.replicates, 1)
+        return False
+
+    def thorough(self, effort: int, number: int) -> bool:
+        """The same for a thorough round."""
+        job, settings = self.job, self.job.settings
+        reservoirs = explore(job, self.sweep, job.draws * effort, effort)
+        if self._rejection_suffices(
+            effort * max(settings.rejection.evaluations(job.target), 2 * job.draws)
+        ):
+            return True
+        self.replicates += temper_from_prior(job, reservoirs, effort)
+        self._weigh(reservoirs, number * settings.replicates, effort)
+        return False
+
+    def has_many_peaks(self) -> bool:
+        counts = [len(notable(self.job, peaks).heights) for peaks in self.peaks]
+        return bool(counts) and float(np.median(counts)) > self.job.settings.most_peaks
+
+    def is_over(self) -> bool:
+        """Whether the checks have passed, or the budget would not cover another
+        round."""
+        budget = self.job.budget
+        has_passed = self.verdict is not None and not self.verdict.problems
+        return (
+            has_passed
+            or budget.left < budget.used
+            or budget.late(self.job.settings.last_start)
+        )
+
+    def short_sweep(self) -> list[str]:
+        if self.sweep.draws >= self.needed:
+            return []
+        return [
+            f"The budget ran out after {self.sweep.draws:,} of {self.needed:,} prior "
+            "draws, so a narrow peak may have been missed."
+        ]
+
+    def best_so_far(self) -> Samples:
+        job, sweep, verdict = self.job, self.sweep, self.verdict
+        peaks = (
+            notable(job, merged(self.peaks, job.target.space.circular))
+            if self.peaks
+            else None
+        )
+        fewest = min(job.n, job.settings.fewest_useful)
+        if verdict is not None and (
+            peaks is None or verdict.sampler.effective_size >= fewest
+        ):
+            return samples_from_weights(job, verdict, self.short_sweep())
+        if peaks is not None and sweep.accepted < fewest:
+            return samples_from_peaks(job, peaks)
+        problem = (
+            f"Only {sweep.accepted} of {sweep.draws:,} prior draws were accepted, and "
+            "the budget ran out or no other had any likelihood."
+        )
+        return samples_from_sweep(job, sweep, [problem])
 
 
-def _with_nothing_free(job: Job, sweep: Sweep) -> Samples:
+def _with_nothing_free(job: Job) -> Samples:
+    sweep = Sweep(job.untimed, job.seed, job.pool)
     draw_from_prior(job, sweep, job.pool, [], 1.0)
     problems = ["Too few draws had any likelihood."] if sweep.accepted < job.n else []
     return samples_from_sweep(job, sweep, problems)
@@ -33,38 +171,21 @@ def _with_nothing_free(job: Job, sweep: Sweep) -> Samples:
 
 def sample(target: Target, n: int, seed: int, budget: Budget) -> Samples:
     job = Job(target, n, seed, budget, SETTINGS)
-    settings, sweep = job.settings, Sweep(target, seed, job.pool)
     if not target.names:
-        return _with_nothing_free(job, sweep)
-    replicates: list[Particles] = []
-    verdict: Verdict | None = None
-    for effort in (settings.growth**i for i in range(settings.rounds)):
-        reservoirs = explore(job, sweep, effort)
-        # Unless the sweep now agrees, it has missed what tempering has found.
-        if fill_pool(job, sweep, effort) and (
-            verdict is None or excess_of_sweep(job, sweep, verdict.sampler) >= -1
-        ):
-            return _by_rejection(job, sweep)
-        if not budget.late():
-            replicates += temper_replicates(job, reservoirs, effort, len(replicates))
-        if not replicates:
+        return _with_nothing_free(job)
+    rounds, settings = _Rounds(job), job.settings
+    plan = [
+        *((rounds.quick, *step) for step in enumerate(settings.climbing_efforts, 1)),
+        *(
+            (rounds.thorough, *step)
+            for step in enumerate(settings.tempering_efforts, 1)
+        ),
+    ]
+    for run_round, number, effort in plan:
+        if run_round == rounds.quick and rounds.has_many_peaks():
+            continue
+        if run_round(effort, number):
+            return samples_from_sweep(job, rounds.sweep, rounds.short_sweep())
+        if rounds.is_over():
             break
-        sampler = sample_by_importance(job, replicates, effort)
-        if len(sampler.held()[1]):
-            verdict = judge(job, sweep, replicates, sampler)
-        can_afford_more = budget.left >= (settings.growth - 1) * budget.used
-        if (
-            (verdict and not verdict.problems)
-            or not can_afford_more
-            or budget.late(settings.last_start)
-        ):
-            break
-    if verdict is None:
-        problem = (
-            f"Only {sweep.accepted} of {sweep.draws:,} prior draws were accepted, and "
-            f"the budget ran out or no other had any likelihood. {_MORE}"
-        )
-        return samples_from_sweep(job, sweep, [problem])
-    return samples_from_weights(
-        job, verdict, [*verdict.problems, _MORE] if verdict.problems else []
-    )
+    return rounds.best_so_far()

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import attrs
 
+from ...fitting.search import Effort
 from ...target.densities import Target
 from ..rejection import affordable
 
@@ -21,13 +22,50 @@ class Allowance(NamedTuple):
 
 @attrs.frozen
 class Settings:
-    # Rounds.
-    #: A run that fails its checks starts another round, up to this many.
-    rounds: int = 3
-    #: Each round makes this many times the effort of the one before.
-    growth: int = 3
-    #: No new round starts after this share of the time, since it would not finish.
-    last_start: float = 0.3
+    # Rounds. A run that fails its checks keeps what it has, and adds the next round.
+    #: The efforts of the quick rounds, which start from the peaks that climbing finds.
+    climbing_efforts: tuple[int, ...] = (1, 4)
+    #: The efforts of the thorough rounds, which temper from the prior.
+    tempering_efforts: tuple[int, ...] = (1, 3, 9)
+    #: No new round starts after this share of the time, since it would add nothing.
+    last_start: float = 0.7
+    #: The shares of the time by which probing, climbing and all evaluation must end.
+    probing_deadline: float = 0.15
+    climbing_deadline: float = 0.65
+    last_deadline: float = 0.97
+    #: The final draws may take the call to this multiple of its time, plus these
+    #: seconds.
+    overtime: tuple[float, float] = (1.1, 0.4)
+    #: With fewer samples than this from a short run, a sketch of its peaks says more.
+    fewest_useful: int = 20
+
+    # The quick rounds.
+    #: Their sweep has this many draws for each cell of the likelihood's ups and downs.
+    draws_per_cell: float = 8.0
+    #: It has at least these, which find a needle in a cheap model that shows no
+    #: roughness.
+    quick_sweep: Allowance = Allowance(0.12, 2**22, 2**11)
+    #: They prefer rejection sampling if it ends within this.
+    quick_rejection: Allowance = Allowance(0.5, 2**25)
+    #: The work of each replicate's search.
+    search: Effort = Effort(
+        starts=12,
+        restarts=4,
+        steps=30,
+        depth=15.0,
+        draws_per_cell=2,
+        fewest_draws=256,
+        most_draws=2**17,
+    )
+    #: A replicate with more notable peaks than this is better served by tempering.
+    most_peaks: int = 40
+    #: The prior's share of the density from which particles start around the peaks.
+    start_defence: float = 0.05
+    #: Rejection sampling is not trusted if climbing finds this share of the mass on
+    #: peaks that are higher, by the second number in ln likelihood, than any of its
+    #: draws.
+    missed_mass: float = 0.002
+    missed_height: float = 0.7
 
     # The sweep of the prior.
     #: Samples from which the modes' weights are taken. 4,096 gives each to about 0.01.
@@ -42,7 +80,7 @@ class Settings:
     rejection_margin: float = 1.1
     #: The share of the budget that the sweep may take, so that later stages get the
     #: rest.
-    sweep_share: float = 0.5
+    sweep_share: float = 0.4
 
     # Tempering.
     #: Independent runs in each round. What only one of them finds shows what all may
@@ -81,6 +119,8 @@ class Settings:
     #: A pilot takes this share of the draws, and at most this share of the budget.
     pilot_share: float = 1 / 16
     pilot_budget: float = 1 / 8
+    #: It ends at this share of the final effective size, which is enough to judge it.
+    pilot_aim: float = 0.25
     #: Effective samples for each draw at which a mixture is good, and at which it is
     #: bad.
     good_efficiency: float = 0.1

@@ -2,23 +2,31 @@
 
 Particles go from the prior to the posterior through likelihood^β × prior. The first
 step starts from a whole prior sweep, so it sees peaks far narrower than the number
-of particles alone could.
+of particles alone could. A quick round starts instead from a density q around the
+peaks, and goes through q^(1 - β) × posterior^β.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeAlias
 
 import attrs
 import numpy as np
 
 from ..._algebra.common import Array
 from ..._input.seeds import stream
+from ..._runtime.clock import OutOfTimeError
 from ..._runtime.threads import check_stop, ordered_map
-from ...target.densities import Target
+from ...model.route import ROUGH
 from ..rejection import Chunk
 from ..weights import effective_size, normalized, resample
 from .job import Job
 from .mixture import Mixture
 from .settings import Settings
+
+#: From coordinates, and which of them to evaluate, to the logarithms of the factor that
+#: is tempered and of the density that it multiplies.
+Bridge: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Reservoir:
@@ -42,6 +50,14 @@ class Reservoir:
         if sum(part.shape[1] for part in self._fresh) > self._room:
             self._compact()
 
+    @classmethod
+    def joined(cls, parts: list["Reservoir"]) -> "Reservoir":
+        """The best draws of them all."""
+        whole = cls(len(parts[0]._best) - 1, parts[0]._room)
+        whole.draws = sum(part.draws for part in parts)
+        whole._fresh = [held for part in parts for held in (part._best, *part._fresh)]
+        return whole
+
     def _compact(self) -> None:
         best, self._fresh = np.hstack([self._best, *self._fresh]), []
         if best.shape[1] > self._room:
@@ -59,7 +75,7 @@ class Reservoir:
         return (
             held[:-1, possible],
             held[-1, possible],
-            np.log(counts[possible] / self.draws),
+            np.log(counts[possible] / max(self.draws, 1)),
         )
 
 
@@ -140,42 +156,41 @@ class _Halves:
         )
 
 
-class _Population:
-    """Metropolis-Hastings moves that leave likelihood^β × prior as it is."""
+class Population:
+    """Metropolis-Hastings moves that leave exp(β values + base) as it is."""
 
     def __init__(
         self,
-        target: Target,
+        bridge: Bridge,
         coordinates: Array,
         values: Array,
+        base: Array,
         rng: np.random.Generator,
     ) -> None:
-        self._target, self._rng = target, rng
-        self.coordinates, self.values = coordinates, values
-        points, slope = target.space.points(coordinates)
-        self.prior = target.space.log_prior(points) + slope
+        self._bridge, self.rng = bridge, rng
+        self.coordinates, self.values, self.base = coordinates, values, base
         self.evaluations = 0
 
     def take(self, index: Array) -> None:
         self.coordinates = self.coordinates[:, index]
-        self.values, self.prior = self.values[index], self.prior[index]
+        self.values, self.base = self.values[index], self.base[index]
 
     def _try(
         self, trial: Array, allowed: Array, beta: float, bias: Array | float
     ) -> Array:
-        values, prior = self._target.at_coordinates(trial, allowed, rough=True)
+        values, base = self._bridge(trial, allowed)
         self.evaluations += len(values)
         with np.errstate(invalid="ignore"):
-            gain = beta * (values - self.values) + (prior - self.prior) + bias
-        taken = gain > -self._rng.standard_exponential(len(gain))
+            gain = beta * (values - self.values) + (base - self.base) + bias
+        taken = gain > -self.rng.standard_exponential(len(gain))
         np.copyto(self.coordinates, trial, where=taken)
         np.copyto(self.values, values, where=taken)
-        np.copyto(self.prior, prior, where=taken)
+        np.copyto(self.base, base, where=taken)
         return np.asarray(taken)
 
     def mix(self, mixture: _Halves, beta: float, settings: Settings) -> None:
         """Move until most particles have jumped afresh."""
-        rng, (size, count) = self._rng, self.coordinates.shape
+        rng, (size, count) = self.rng, self.coordinates.shape
         jumped, everyone = np.zeros(count, bool), np.ones(count, bool)
         widths = self.coordinates.std(axis=1)
         for cycle in range(settings.cycles):
@@ -201,45 +216,45 @@ class _Population:
 
 
 def temper(
-    job: Job,
-    reservoir: Reservoir,
-    count: int,
-    rng: np.random.Generator,
-    spent: Callable[[int], bool],
-) -> Particles | None:
-    """One run of an even ``count`` of particles. ``spent`` hears its evaluations."""
-    target, space, settings = job.target, job.target.space, job.settings
-    points, values, log_mass = reservoir.weighted()
-    if len(values) < 2:
-        return None
-    population = _Population(target, space.coordinates(points), values, rng)
-    order = rng.permutation(len(values))
+    job: Job, population: Population, log_mass: Array, count: int, allowance: float
+) -> Particles:
+    """Take weighted points to β = 1, as an even ``count`` of particles."""
+    space, settings, rng = job.target.space, job.settings, population.rng
+    order = rng.permutation(len(log_mass))
     population.take(order)
     log_mass = log_mass[order]
     beta = log_evidence = 0.0
-    while True:
+    while beta < 1:
         start = effective_size(normalized(log_mass)[0])
         step = _next_step(
             log_mass, population.values, 1 - beta, 0.5 * min(count, start)
         )
         beta = 1.0 if step == 1 - beta else beta + step
-        log_evidence += normalized(log_mass + step * population.values)[1]
-        population.take(
-            _resample_halves(log_mass + step * population.values, count, rng)
-        )
+        log_weights = log_mass + step * population.values
+        weights, gain = normalized(log_weights)
+        log_evidence += gain
+        population.take(_resample_halves(log_weights, count, rng))
         log_mass = np.full(count, -np.log(count))
-        if spent(population.evaluations + 3 * count * settings.cycles):
+        check_stop()
+        job.budget.bar.update(0)
+        are_distinct = beta == 1 and effective_size(weights) > count
+        is_spent = population.evaluations + 3 * count * settings.cycles > allowance
+        if are_distinct or is_spent or job.budget.late(settings.tempering_deadline):
             break
-        halves = _Halves(
-            population.coordinates, space.circular, settings.move_components
-        )
-        population.mix(halves, beta, settings)
-        if beta == 1:
-            break
+        with suppress(OutOfTimeError):
+            population.mix(
+                _Halves(
+                    population.coordinates, space.circular, settings.move_components
+                ),
+                beta,
+                settings,
+            )
+    points, slope = space.points(population.coordinates)
+    prior = space.log_prior(points) + slope
     return Particles(
         population.coordinates,
-        population.values,
-        population.prior,
+        population.values + population.base - prior,
+        prior,
         beta,
         log_evidence,
         Mixture.fit(
@@ -249,22 +264,27 @@ def temper(
     )
 
 
-def temper_replicates(
-    job: Job, reservoirs: list[Reservoir], effort: int, earlier: int
+def temper_from_prior(
+    job: Job, reservoirs: list[Reservoir], effort: int
 ) -> list[Particles]:
-    """One run from each reservoir. ``earlier`` counts the runs of earlier rounds."""
-    budget, settings = job.budget, job.settings
-    allowance = settings.tempering_share * budget.left / len(reservoirs)
+    """One run from each reservoir."""
+    target, budget = job.target, job.budget
+    allowance = job.settings.tempering_share * budget.left / len(reservoirs)
     budget.bar.set_description("tempering")
 
-    def spent(evaluations: int) -> bool:
-        check_stop()
-        budget.bar.update(0)
-        return evaluations > allowance or budget.late(settings.tempering_deadline)
+    def bridge(coordinates: Array, allowed: Array) -> tuple[Array, Array]:
+        return target.at_coordinates(coordinates, allowed, request=ROUGH)
 
     def run(number: int) -> Particles | None:
-        rng = stream(job.seed, 4, effort, earlier + number)
-        return temper(job, reservoirs[number], job.particles * effort, rng, spent)
+        points, values, log_mass = reservoirs[number].weighted()
+        if len(values) < 2:
+            return None
+        coordinates = target.space.coordinates(points)
+        prior = target.space.log_prior(points) + target.space.points(coordinates)[1]
+        population = Population(
+            bridge, coordinates, values, prior, stream(job.seed, 4, effort, number)
+        )
+        return temper(job, population, log_mass, job.particles * effort, allowance)
 
     replicates = [p for p in ordered_map(run, range(len(reservoirs))) if p is not None]
     budget.spend(sum(particles.evaluations for particles in replicates))

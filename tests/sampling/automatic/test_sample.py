@@ -80,7 +80,9 @@ def test_a_mode_that_the_proposal_loses_is_noticed(monkeypatch):
 
     monkeypatch.setattr(proposal, "cover_particles", heaviest_alone)
     monkeypatch.setattr(
-        automatic, "SETTINGS", attrs.evolve(automatic.SETTINGS, rounds=1)
+        automatic,
+        "SETTINGS",
+        attrs.evolve(automatic.SETTINGS, climbing_efforts=(), tempering_efforts=(1,)),
     )
     with pytest.warns(lm.SamplingWarning, match="seldom reaches"):
         samples = quadrature.problem(8).sample(1000, rng=0)
@@ -108,7 +110,7 @@ def test_a_needle_on_a_plateau():
 
 def test_ranks_of_simulated_orbits_are_uniform():
     ranks, narrowed = [], []
-    for seed in range(40):
+    for seed in range(160):
         target, truth = calibration.simulated_orbit(seed, epochs=3)
         samples = target.rejection_sample(200, min_draws=1, rng=seed)
         ranks += [np.mean(samples[name] < truth[name]) for name in calibration.NAMES]
@@ -164,7 +166,9 @@ def test_replicates_that_disagree_are_reported(monkeypatch):
 
     monkeypatch.setattr(tempering, "temper", misled)
     monkeypatch.setattr(
-        automatic, "SETTINGS", attrs.evolve(automatic.SETTINGS, rounds=1)
+        automatic,
+        "SETTINGS",
+        attrs.evolve(automatic.SETTINGS, climbing_efforts=(), tempering_efforts=(1,)),
     )
     with pytest.warns(lm.SamplingWarning, match="different modes"):
         sharp().sample(500, rng=0)

@@ -1,0 +1,50 @@
+"""A limit on the time of a call. Time that is spent compiling does not count."""
+
+import time
+from collections.abc import Iterator
+
+from .kernel import seconds_compiling
+
+#: Under a limit, work is done in pieces of about this many seconds, and starts with
+#: this many evaluations.
+_PIECE_SECONDS, _FIRST_PIECE = 0.05, 4
+
+
+class OutOfTimeError(Exception):
+    """Ends a stage of work whose time is up. Whoever set the limit catches it."""
+
+
+class Clock:
+    def __init__(self, seconds: float | None) -> None:
+        self.seconds, self._start = seconds, time.monotonic() - seconds_compiling()
+        #: Whether it has ever said that time was up, and so may have changed the
+        #: result.
+        self.has_interfered = False
+        #: How many evaluations take a few hundredths of a second, as last measured.
+        self._piece = _FIRST_PIECE
+        self.seconds_each = 0.0
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - seconds_compiling() - self._start
+
+    def is_late(self, share: float = 1.0) -> bool:
+        """Whether that share of the time is spent."""
+        is_late = self.seconds is not None and self.elapsed > share * self.seconds
+        self.has_interfered |= is_late
+        return is_late
+
+    def pieces(self, count: int, share: float) -> Iterator[slice]:
+        """Parts of a batch. Once that share of the time is spent, it raises instead."""
+        start = 0
+        while start < count:
+            if self.is_late(share):
+                raise OutOfTimeError
+            size, began = min(self._piece, count - start), self.elapsed
+            yield slice(start, start + size)
+            start, seconds = start + size, max(self.elapsed - began, 1e-6)
+            if size == self._piece or seconds > _PIECE_SECONDS:
+                self.seconds_each = seconds / size
+                self._piece = max(
+                    _FIRST_PIECE, min(8 * size, int(_PIECE_SECONDS / self.seconds_each))
+                )

@@ -1,0 +1,273 @@
+"""Checks that a model suits its data. Each failure is a sentence with a remedy.
+
+docs/fitting.md explains them. The chances below are those of a false alarm on data that
+do come from the model.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+from scipy import special
+
+from .._algebra.careful import Solution
+from .._algebra.common import Array
+from .._algebra.problem import Data, Prior
+from .._input.functions import Values
+from .._input.messages import listing
+from ..model.linear_gaussian import structure_of
+from ..model.structure import Structure
+from ..results.samples import Samples
+from ..target.densities import Target
+
+#: For χ² and for outliers.
+_CHANCE = 5e-4
+#: For the prior. It is far smaller, since a search favours columns that fit the noise.
+_PRIOR_CHANCE = 1e-8
+#: A χ² for each degree of freedom below this is never "far too large".
+_LARGE_CHI2 = 1.3
+#: To see what the data alone would say, the prior is made this much wider.
+_WIDENING = 1e6
+#: A Gaussian's σ over its median deviation, and the efficiency of that estimate.
+_MAD_TO_STD, _MAD_EFFICIENCY = 1.4826, 0.37
+#: A posterior is near an edge if its median is within the first share of the prior, and
+#: is piled against it for certain within the second.
+_NEAR_EDGE, _AT_EDGE = 0.05, 2e-4
+#: It presses on the edge if the likelihood would peak this many errors beyond it.
+PRESSING = 3.0
+
+
+class Findings(NamedTuple):
+    chi2: float
+    dof: int
+    problems: list[str]
+
+
+def _whitened_residuals(data: list[Data], coefficients: Array) -> list[Array]:
+    return [
+        p.noise.whiten((p.target - p.design @ coefficients[p.columns])[:, None])[:, 0]
+        for p in data
+    ]
+
+
+def _chi2(residuals: list[Array]) -> float:
+    return float(sum(part @ part for part in residuals))
+
+
+def _prior_scores(prior: Prior, coefficients: Array) -> Array:
+    """How many prior deviations each coefficient is from its mean, or each
+    direction."""
+    offsets = coefficients - prior.mean
+    scores = offsets / np.where(prior.std > 0, prior.std, np.inf)
+    for block in prior.blocks:
+        white = np.linalg.lstsq(block.root, offsets[block.index], None)[0] * ~block.flat
+        scores[block.index[: len(white)]] = white
+    return np.asarray(scores)
+
+
+def _contradicted_prior(
+    structure: Structure,
+    data: list[Data],
+    prior: Prior,
+    mean: Array,
+    dof: int,
+    noise_is_free: bool,
+) -> tuple[str | None, Array]:
+    """The complaint, and the coefficients that the data alone would choose.
+
+    Under the model, what the prior adds to χ² is itself χ² with a degree of freedom for
+    each coefficient. It is judged against the scatter that is left without the prior,
+    so that no free noise can hide it.
+    """
+    proper = int((~prior.flat & ~structure.prior.frozen).sum())
+    if proper == 0:
+        return None, mean
+    blocks = tuple(
+        attrs.evolve(block, root=_WIDENING * block.root) for block in prior.blocks
+    )
+    alone = Solution(data, Prior(prior.mean, _WIDENING * prior.std, blocks)).mean
+    scores, least = _prior_scores(prior, mean), _chi2(_whitened_residuals(data, alone))
+    excess = max(_chi2(_whitened_residuals(data, mean)) + scores @ scores - least, 0.0)
+    scatter = max(1.0, least / dof) if dof > 0 else 1.0
+    chance = min(
+        special.chdtrc(proper, excess / scatter),
+        proper * special.chdtrc(1, np.max(scores**2) / scatter),
+    )
+    if noise_is_free and dof > 0 and least > 0:
+        chance = min(
+            chance, special.fdtrc(proper, dof, excess / proper / (least / dof))
+        )
+    if chance > _PRIOR_CHANCE:
+        return None, mean
+    wanted = _prior_scores(prior, alone)
+    worst = int(np.abs(wanted * scores).argmax())
+    return (
+        f"The data contradict the prior on {structure.names[worst]!r}: alone they "
+        f"would put it at {alone[worst]:.3g}, which is {abs(wanted[worst]):.3g} prior "
+        "deviations from its mean. Widen the prior's std to the scale of the data, or "
+        "move its mean."
+    ), alone
+
+
+def _outliers(
+    structure: Structure,
+    data: list[Data],
+    residuals: list[Array],
+    dof: int,
+    noise_is_free: bool,
+) -> str | None:
+    sizes = np.abs(np.concatenate(residuals))
+    if dof <= 0:
+        return None
+    tail = 0.5 * _CHANCE / len(sizes)
+    robust = _MAD_TO_STD * np.median(sizes) * len(sizes) / dof
+    by_scatter = -special.stdtrit(_MAD_EFFICIENCY * dof, tail) * robust
+    by_errors = -special.ndtri(tail) * max(1.0, robust)
+    limit = min(by_errors, by_scatter) if noise_is_free and robust > 1e-3 else by_errors
+    places = []
+    for i, (dataset, part, white) in enumerate(
+        zip(structure.datasets, data, residuals, strict=True)
+    ):
+        if (is_far := np.abs(white) > limit).any():
+            rows = np.flatnonzero(dataset.kept)[part.noise.noisy_rows][is_far].tolist()
+            of = (
+                f" of data set {dataset.likelihood.name or i!r}"
+                if len(data) > 1
+                else ""
+            )
+            places.append(
+                f"{'rows' if len(rows) > 1 else 'row'} {listing(rows, 20)}{of}"
+            )
+    if not places:
+        return None
+    return (
+        f"There are outliers, up to {sizes.max():.3g} errors from the fit, in "
+        f"{'; '.join(places[:6])}. Check those points, and mask them or enlarge their "
+        "errors."
+    )
+
+
+def check_point(
+    target: Target,
+    data: list[Data],
+    prior: Prior,
+    coefficients: Array,
+    *,
+    uses_prior: bool = True,
+    unknown_errors: bool = False,
+) -> Findings:
+    """Check the fit at one point. With ``unknown_errors`` only their ratios are
+    trusted."""
+    structure, residuals = (
+        structure_of(target.model),
+        _whitened_residuals(data, coefficients),
+    )
+    in_noise = {
+        name for dataset in structure.datasets for name in dataset.noise.parameters
+    }
+    of_curve = {
+        n for d in structure.datasets for n in (*d.basis.parameters, *d.mean_parameters)
+    }
+    exact = sum(len(part.target) for part in data) - sum(map(len, residuals))
+    linear = max(int((~structure.prior.frozen).sum()) - exact, 0)
+    dof = sum(map(len, residuals)) - linear - len(of_curve & set(target.names))
+    chi2, noise_is_free = (
+        _chi2(residuals),
+        unknown_errors or bool(in_noise & set(target.names)),
+    )
+    of_prior = None
+    if uses_prior:
+        mean = coefficients if target.bounds is None else Solution(data, prior).mean
+        of_prior, alone = _contradicted_prior(
+            structure, data, prior, mean, dof, noise_is_free
+        )
+        residuals = _whitened_residuals(data, alone) if of_prior else residuals
+    if unknown_errors and chi2 > 0 < dof:
+        is_rounding = chi2 < 1e-24 * _chi2(_whitened_residuals(data, 0 * coefficients))
+        residuals = [
+            part * (0.0 if is_rounding else np.sqrt(dof / chi2)) for part in residuals
+        ]
+    left, rows, of_chi2 = _chi2(residuals), sum(map(len, residuals)), None
+    # A prior that holds the coefficients back leaves χ² above dof, but never above the
+    # rows.
+    expected = rows if uses_prior and not prior.flat.all() else dof
+    if (
+        expected > 0
+        and left > _LARGE_CHI2 * expected
+        and special.chdtrc(expected, left) < _CHANCE
+    ):
+        of_chi2 = (
+            f"χ² is {left:.4g} for {max(dof, 0)} degrees of freedom, which is far too "
+            "large for the stated errors. Improve the model, or fit the noise with "
+            "jitter= or scale=."
+        )
+    of_outliers = _outliers(structure, data, residuals, dof, noise_is_free)
+    return Findings(chi2, dof, [p for p in (of_prior, of_chi2, of_outliers) if p])
+
+
+def piled_up(name: str, edge: float) -> str:
+    return (
+        f"{name!r} is piled against the edge of its prior at {edge:g}, and the data "
+        "would take it further. Widen that prior."
+    )
+
+
+def _gain_beyond(
+    target: Target, best: Array, axis: int, edge: float, depth: float
+) -> float:
+    """By how much ln likelihood rises past an edge, as far as the model can be
+    evaluated."""
+    point, gain = best.copy()[:, None], 0.0
+    at_best = target.log_likelihood(point)[0]
+    for multiple in 4.0 ** np.arange(1, 5):
+        point[axis] = edge - multiple * depth
+        try:
+            gain = max(gain, target.log_likelihood(point)[0] - at_best)
+        except Exception:  # A user's function need not work outside its prior.
+            break
+    return gain
+
+
+def _piles(target: Target, samples: Samples, best: Array) -> list[str]:
+    """An edge at zero is natural: a jitter or an eccentricity can go no further."""
+    problems = []
+    for axis, (name, prior) in enumerate(
+        zip(target.names, target.space.priors, strict=True)
+    ):
+        edges: Sequence[float] = () if prior.circular else (prior.low, prior.high)
+        for edge in (edge for edge in edges if edge and np.isfinite(edge)):
+            offsets = np.sort(np.abs(samples[name] - edge))
+            depth = offsets[len(offsets) // 2] * (1 if edge == prior.low else -1)
+            if offsets[len(offsets) // 20] > 0.3 * abs(depth):
+                continue
+            share = abs(depth) * np.exp(
+                np.ravel(prior.log_density(np.array([edge + 0.5 * depth])))[0]
+            )
+            if share < _AT_EDGE or (
+                share < _NEAR_EDGE
+                and _gain_beyond(target, best, axis, edge, depth) > 0.5 * PRESSING**2
+            ):
+                problems.append(piled_up(name, edge))
+    return problems
+
+
+def check_samples(target: Target, samples: Samples) -> dict[str, object]:
+    """The diagnostics of the fit, at the best sample."""
+    if len(samples) == 0:
+        return {"fit_problems": []}
+    structure, best = structure_of(target.model), samples.best()
+    values: Values = {name: np.float64(best[name]) for name in structure.parameters}
+    data, prior = structure.at(values)
+    if target.bounds is None:
+        coefficients = Solution(data, prior).mean
+    else:
+        coefficients = np.array([best[name] for name in structure.names])
+    chi2, dof, problems = check_point(target, data, prior, coefficients)
+    problems += _piles(target, samples, np.array([best[name] for name in target.names]))
+    # A run that has not found the peak says nothing of the model.
+    return {
+        "chi2": chi2,
+        "dof": dof,
+        "fit_problems": problems if samples.reliable else [],
+    }

@@ -1,0 +1,124 @@
+"""What a search should know of a model: which parameters go together, and how rough
+the likelihood is along each."""
+
+import itertools
+
+import attrs
+import numpy as np
+
+from .._algebra.common import Array
+from .._compiler.graph import Source
+from .._runtime.clock import OutOfTimeError
+from ..model.linear_gaussian import router_of, structure_of
+from ..target.densities import Target
+from ..target.space import Space
+from .climbing import Surface
+
+#: Roughness is probed at so many points, with these steps along each coordinate.
+_PROBES, _STEPS = 48, 3.0 ** -np.arange(16)
+#: A slow model has fewer, down to this, to stay within that many nanoseconds.
+_FEWEST_PROBES, _PROBING_TIME = 8, 2e8
+#: So many of the longest steps show how much the likelihood varies in all.
+_LONG_STEPS = 4
+#: A coordinate is rough if it has more than this many separate stretches.
+ROUGH_AXIS = 24.0
+#: A coordinate's prior spans about this many of its standard deviations.
+_SPAN = 3.5
+
+
+@attrs.frozen(eq=False)
+class Terrain:
+    #: The free parameters of each part of the model, in the order of their use.
+    groups: list[tuple[int, ...]]
+    #: For each coordinate, into how many stretches the likelihood's ups and downs cut
+    #: it.
+    stretches: Array
+    #: The shortest length of such a stretch.
+    resolution: Array
+
+    def cells(self, group: tuple[int, ...]) -> float:
+        """About how many places a search must try for those parameters."""
+        stretches = self.stretches[list(group)]
+        return float(np.where(stretches > ROUGH_AXIS, stretches, 2.0).prod())
+
+    @property
+    def most_cells(self) -> float:
+        return max(map(self.cells, self.groups), default=1.0)
+
+    def mirror_images(self, space: Space, points: Array) -> Array:
+        """The columns of ``points`` with two parts exchanged, or with angles reversed.
+
+        Those are the symmetries of like terms, and of the sign of an amplitude. No
+        image is trusted before it has been evaluated.
+        """
+        images, axes = [points[:, :0]], np.arange(space.size)
+        for a, b in itertools.combinations(self.groups, 2):
+            a, b = tuple(i for i in a if i not in b), tuple(i for i in b if i not in a)
+            if len(a) == len(b) > 0:
+                order = axes.copy()
+                order[[*a, *b]] = *b, *a
+                images.append(points[order])
+        angles = axes[space.circular].tolist()
+        for turned in [
+            *itertools.combinations(angles, 1),
+            *itertools.combinations(angles, 2),
+        ]:
+            images.append(points + np.pi * np.isin(axes, turned)[:, None])
+        found = space.wrapped(np.hstack(images))
+        return found[:, space.inside(found)]
+
+
+def parameter_groups(target: Target, points: Array) -> list[tuple[int, ...]]:
+    """Those of each column, as far as a trace shows them, and otherwise of each
+    term."""
+    traces = router_of(target.model).traces(target.values(points))
+    groups: list[tuple[object, ...]] = []
+    for dataset in structure_of(target.model).datasets:
+        groups.append(dataset.mean_parameters)
+        for term in dataset.basis.terms:
+            trace = traces.get((dataset, term))
+            if trace is None:
+                groups.append(term.parameters)
+                continue
+            for output in range(len(trace.outputs)):
+                column = trace.select([output], with_conditions=False)
+                groups.append(
+                    tuple(leaf.content for leaf in column.leaves(Source.PARAMETER))
+                )
+    place: dict[object, int] = {name: i for i, name in enumerate(target.names)}
+    free = (tuple(place[name] for name in group if name in place) for group in groups)
+    distinct = {frozenset(group): group for group in free if group}
+    return list(distinct.values()) or [tuple(range(len(place)))]
+
+
+def survey_terrain(
+    target: Target, surface: Surface, rng: np.random.Generator
+) -> Terrain:
+    """A stretch ends where the surface has changed by half of what it does far away."""
+    space, size = target.space, target.space.size
+    probes = int(
+        np.clip(
+            _PROBING_TIME / (target.cost * size * len(_STEPS)), _FEWEST_PROBES, _PROBES
+        )
+    )
+    points = space.draw(rng, probes)
+    centres = space.coordinates(points)
+    spans = _SPAN * centres.std(axis=1)
+    moves = np.diag(spans)[..., None, None] * np.append(0, _STEPS)[:, None]
+    groups = parameter_groups(target, points)
+    try:
+        heights = surface((centres[:, None, None] + moves).reshape(size, -1)).reshape(
+            size, -1, probes
+        )
+    except OutOfTimeError:
+        return Terrain(groups, np.ones(size), spans / ROUGH_AXIS)
+    with np.errstate(invalid="ignore"):
+        change = np.nan_to_num(np.abs(heights[:, 1:] - heights[:, :1]), posinf=0)
+    typical = np.median(change[:, :_LONG_STEPS], axis=1, keepdims=True)
+    is_beyond = (change > 0.5 * typical) & (typical > 0)
+    stretches = np.where(is_beyond, 1 / _STEPS[:, None], 1.0).max(axis=1)
+    # By chance a few points have changed little far away, which overstates their
+    # roughness.
+    ceiling = np.quantile(stretches, 0.95, axis=1)
+    mean = np.minimum(stretches, ceiling[:, None]).mean(axis=1)
+    return Terrain(groups, mean, spans / ceiling)

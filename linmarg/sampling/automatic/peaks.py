@@ -1,0 +1,168 @@
+"""The second stage of a quick round: climb to the peaks, and start particles around
+them.
+
+Each replicate searches from its own share of the sweep, so that the checks can still
+tell from their agreement whether anything has been missed.
+"""
+
+import attrs
+import numpy as np
+
+from ..._algebra.common import Array
+from ..._input.seeds import stream
+from ..._runtime.clock import OutOfTimeError
+from ..._runtime.threads import ordered_map
+from ...fitting.climbing import Peaks, merged
+from ...fitting.search import Search
+from ...fitting.terrain import Terrain, survey_terrain
+from ...model.route import ROUGH
+from ..rejection import Sweep
+from ..weights import normalized
+from .job import Job
+from .mixture import Mixture
+from .tempering import Particles, Population, Reservoir, temper
+
+
+def probe_terrain(job: Job) -> Terrain:
+    target = job.untimed.until(job.budget.clock, job.settings.probing_deadline)
+
+    def surface(coordinates: Array) -> Array:
+        job.budget.spend(coordinates.shape[1])
+        return target.at_coordinates(coordinates, request=ROUGH)[0]
+
+    return survey_terrain(target, surface, stream(job.seed, 7))
+
+
+def find_peaks(
+    job: Job, terrain: Terrain, reservoirs: list[Reservoir], effort: int
+) -> list[Peaks]:
+    """One search from each reservoir. Those that find nothing are left out."""
+    budget, settings, space = job.budget, job.settings, job.target.space
+    target = job.untimed.until(budget.clock, settings.climbing_deadline)
+    allowance, usual = (
+        settings.sweep_share * budget.left / len(reservoirs),
+        settings.search,
+    )
+    scaled = attrs.evolve(
+        usual,
+        starts=effort * usual.starts,
+        draws_per_cell=effort * usual.draws_per_cell,
+        fewest_draws=effort * usual.fewest_draws,
+        most_draws=effort
+        * min(usual.most_draws, max(job.draws // 8, usual.fewest_draws)),
+    )
+    budget.bar.set_description("climbing")
+
+    def search(number: int) -> tuple[Peaks | None, int]:
+        rng, counts = stream(job.seed, 8, effort, number), [0]
+
+        def surface(coordinates: Array) -> Array:
+            if sum(counts) + coordinates.shape[1] > allowance:
+                raise OutOfTimeError
+            counts.append(coordinates.shape[1])
+            return np.asarray(
+                np.add(*target.at_coordinates(coordinates, request=ROUGH))
+            )
+
+        points, values, _ = reservoirs[number].weighted()
+        if len(values) == 0:
+            return None, 0
+        coordinates = space.coordinates(points)
+        heights = values + space.log_prior(points) + space.points(coordinates)[1]
+        found = Search(
+            surface,
+            space,
+            terrain,
+            scaled,
+            lambda n: space.coordinates(space.draw(rng, n)),
+        ).run(coordinates, heights)
+        return found if len(found.heights) else None, sum(counts)
+
+    results = list(ordered_map(search, range(len(reservoirs))))
+    budget.spend(sum(count for _, count in results))
+    return [peaks for peaks, _ in results if peaks is not None]
+
+
+def notable(job: Job, peaks: Peaks) -> Peaks:
+    masses, depth = peaks.log_masses(), job.settings.search.depth
+    return peaks.take(masses > masses.max() - depth)
+
+
+def sweep_missed_a_peak(job: Job, sweep: Sweep, found: list[Peaks]) -> bool:
+    """Whether climbing has found mass that is higher than anything the sweep has
+    seen."""
+    if not found:
+        return False
+    space, settings = job.target.space, job.settings
+    peaks = merged(found, space.circular)
+    points, slope = space.points(peaks.coordinates.T)
+    is_higher = (
+        peaks.heights - space.log_prior(points) - slope
+        > sweep.peak + settings.missed_height
+    )
+    shares = np.exp(np.minimum(peaks.log_masses()[is_higher] - sweep.evidence()[0], 0))
+    return bool(shares.sum() > settings.missed_mass)
+
+
+def mixture_at(peaks: Peaks, circular: Array, power: float = 1.0) -> Mixture:
+    """A component at each peak, weighted by that power of Laplace's estimate of its
+    mass."""
+    upper = np.asarray(np.linalg.qr(peaks.widths.swapaxes(1, 2), mode="r"))
+    roots = (upper * np.sign(np.einsum("kii->ki", upper))[..., None]).swapaxes(1, 2)
+    return Mixture(
+        normalized(power * peaks.log_masses())[0], peaks.coordinates, roots, circular
+    )
+
+
+def temper_from_peaks(job: Job, found: list[Peaks], effort: int) -> list[Particles]:
+    """One run from each search that has found the main peaks."""
+    target, space, settings, budget = (
+        job.target,
+        job.target.space,
+        job.settings,
+        job.budget,
+    )
+    count, share = job.quick_particles * min(effort, 2), settings.start_defence
+    allowance = settings.tempering_share * budget.left / len(found)
+    top = max(peaks.log_masses().max() for peaks in found)
+    budget.bar.set_description("tempering")
+
+    def run(number: int) -> Particles | None:
+        rng, peaks = stream(job.seed, 9, effort, number), notable(job, found[number])
+        if peaks.log_masses().max() < top - settings.search.depth:
+            return None
+        # Laplace's estimates are rough, so the weights are evened out.
+        mixture = mixture_at(peaks, space.circular, 0.5)
+
+        def bridge(coordinates: Array, allowed: Array) -> tuple[Array, Array]:
+            values, prior = target.at_coordinates(coordinates, allowed, request=ROUGH)
+            base = np.logaddexp(
+                np.log1p(-share) + mixture.density(coordinates)[0],
+                np.log(share) + prior,
+            )
+            return np.where(
+                values > -np.inf, values + prior - np.maximum(base, -1e300), -np.inf
+            ), base
+
+        draws = settings.reservoir_per_particle * count
+        from_prior = space.coordinates(space.draw(rng, round(share * draws)))
+        coordinates, allowed = mixture.draw(rng, draws - from_prior.shape[1])
+        coordinates = np.hstack([coordinates[:, allowed], from_prior])
+        try:
+            values, base = bridge(coordinates, np.ones(coordinates.shape[1], bool))
+        except OutOfTimeError:
+            return None
+        kept = values > -np.inf
+        if kept.sum() < 2:
+            return None
+        population = Population(
+            bridge, coordinates[:, kept], values[kept], base[kept], rng
+        )
+        population.evaluations = draws
+        return temper(
+            job, population, np.full(kept.sum(), -np.log(draws)), count, allowance
+        )
+
+    replicates = [p for p in ordered_map(run, range(len(found))) if p is not None]
+    budget.spend(sum(particles.evaluations for particles in replicates))
+    return replicates

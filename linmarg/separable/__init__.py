@@ -1,0 +1,1 @@
+"""`curve_fit`, and finding which parameters of a plain function are linear."""
