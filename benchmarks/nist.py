@@ -92,6 +92,8 @@ class Problem(NamedTuple):
     values: np.ndarray
     deviations: np.ndarray
     sigma: float
+    #: Narrower ranges for `sample`, which refuses a column that overflows.
+    sampled_ranges: dict | None
 
     @property
     def names(self):
@@ -115,7 +117,7 @@ class Problem(NamedTuple):
             name: stats.loguniform(low, high)
             if low > 0
             else stats.uniform(low, high - low)
-            for name, (low, high) in self.ranges.items()
+            for name, (low, high) in (self.sampled_ranges or self.ranges).items()
         }
         return lm.MarginalPosterior(model, priors)
 
@@ -147,4 +149,11 @@ def load(name):
     table = np.array([w[2:] for w in words if len(w) == 6 and w[1] == "="], float)
     sigma = next(float(w[-1]) for w in words if w[:2] == ["Residual", "Standard"])
     y, x = np.loadtxt(lines[60:], unpack=True)
-    return Problem(*MODELS[name], x, y, *table.T, sigma)
+    return Problem(
+        *MODELS[name],
+        x,
+        y,
+        *table.T,
+        sigma,
+        {"b2": (100, 3e4), "b3": (50, 1e4)} if name == "MGH10" else None,
+    )

@@ -34,16 +34,19 @@ class Clock:
         self.has_interfered |= is_late
         return is_late
 
-    def pieces(self, count: int, share: float) -> Iterator[slice]:
-        """Parts of a batch. Once that share of the time is spent, it raises instead."""
+    def pieces(self, count: int, share: float, least: int) -> Iterator[slice]:
+        """Parts of a batch. Once that share of the time is spent, it raises instead.
+
+        A part has at ``least`` so many, since fewer would take as long.
+        """
         start = 0
         while start < count:
             if self.is_late(share):
                 raise OutOfTimeError
-            size, began = min(self._piece, count - start), self.elapsed
+            size, began = min(max(self._piece, least), count - start), self.elapsed
             yield slice(start, start + size)
             start, seconds = start + size, max(self.elapsed - began, 1e-6)
-            if size == self._piece or seconds > _PIECE_SECONDS:
+            if size >= self._piece or seconds > _PIECE_SECONDS:
                 self.seconds_each = seconds / size
                 self._piece = max(
                     _FIRST_PIECE, min(8 * size, int(_PIECE_SECONDS / self.seconds_each))

@@ -28,6 +28,8 @@ _BEND, _RELATIVE_BEND = 0.02, 1e-6
 _REGROWTH, _SHORTEST, _LONGEST = 8.0, 1e-13, 0.3
 #: The steps that are tried: multiples of Newton's, and steps damped to these lengths.
 _MULTIPLES, _LENGTHS = np.array([0.4, 1.0, 2.5]), 4.0 ** np.arange(1, 7)
+#: No step is longer, so none lands at an extreme that the model may not survive.
+_FARTHEST = 4.0
 #: A climber has arrived once it gains less than this in a step.
 _ARRIVED = 2e-3
 #: Climbers closer than this, in the lengths of their axes, are on the same peak.
@@ -151,7 +153,9 @@ def _step(
     newton = (slopes / sizes)[:, None] * _MULTIPLES[:, None]
     steps = np.hstack([newton, slopes[:, None] / (sizes[:, None] + damping)])
     turned = axes @ directions
-    trials = points[:, None] + steps @ turned.swapaxes(1, 2)
+    moves = steps @ turned.swapaxes(1, 2)
+    lengths = np.linalg.norm(moves, axis=2, keepdims=True)
+    trials = points[:, None] + moves * (_FARTHEST / np.maximum(lengths, _FARTHEST))
     options = np.hstack([points[:, None], trials, probes])
     found = np.hstack([heights[:, None], _heights_at(surface, trials), probed])
     best = np.arange(len(points)), found.argmax(axis=1)

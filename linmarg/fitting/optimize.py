@@ -53,6 +53,9 @@ _RIVAL_DEPTH = 4.6
 _SAME = 0.05
 #: Half of the draws have sizes spread evenly over up to this many decades.
 _DECADES = 9
+#: Where ln dx/dz of the coordinates averages below this, a point is too near an edge to
+#: try.
+_REMOTE = -70.0
 
 
 def _for_search(target: Target, kind: Kind) -> Target:
@@ -95,7 +98,7 @@ def _surface(target: Target, objective: Objective) -> Surface:
 
     def surface(coordinates: Array) -> Array:
         points, slope = space.points(coordinates)
-        heights = target.log_likelihood(points, slope > -np.inf, request)
+        heights = target.log_likelihood(points, slope > _REMOTE * space.size, request)
         if is_chi2:  # Its logarithm ranks alike, whether or not the errors are right.
             return -0.5 * rows * np.log(np.abs(heights + target.log_share) + 1e-300)
         return (

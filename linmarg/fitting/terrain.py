@@ -15,7 +15,7 @@ from ..target.space import Space
 from .climbing import Surface
 
 #: Roughness is probed at so many points, with these steps along each coordinate.
-_PROBES, _STEPS = 48, 3.0 ** -np.arange(16)
+_PROBES, _STEPS = 96, 3.0 ** -np.arange(16)
 #: A slow model has fewer, down to this, to stay within that many nanoseconds.
 _FEWEST_PROBES, _PROBING_TIME = 8, 2e8
 #: So many of the longest steps show how much the likelihood varies in all.
@@ -114,7 +114,7 @@ def survey_terrain(
         return Terrain(groups, np.ones(size), spans / ROUGH_AXIS)
     with np.errstate(invalid="ignore"):
         change = np.nan_to_num(np.abs(heights[:, 1:] - heights[:, :1]), posinf=0)
-    typical = np.median(change[:, :_LONG_STEPS], axis=1, keepdims=True)
+    typical = np.mean(change[:, :_LONG_STEPS], axis=1, keepdims=True)
     is_beyond = (change > 0.5 * typical) & (typical > 0)
     stretches = np.where(is_beyond, 1 / _STEPS[:, None], 1.0).max(axis=1)
     # By chance a few points have changed little far away, which overstates their

@@ -18,7 +18,7 @@ from .uncompiled import Uncompiled
 
 #: The estimated error in ln p(y) up to which the kernels vouch for a sample: for users,
 #: and for sweeps of the prior, where only 10⁸ samples could show the difference.
-EXACT, ROUGH = Request(2e-7), Request(1e-4)
+EXACT, ROUGH = Request(2e-7), Request(1e-4, 1e-8)
 #: A search for the best fit only ranks points, and skips those that it cannot rank.
 SEARCH = Request(0.0, 1e-6, at_best=1)
 #: A block has enough samples to hide Python's overhead, and few enough to stay in

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import attrs
 import numpy as np
 
@@ -10,6 +12,7 @@ from .._compiler.records import Request
 from .._input.functions import Function, Values
 from .._input.seeds import stream
 from .._runtime.clock import Clock
+from .._runtime.processor import WIDTH
 from ..model.linear_gaussian import LinearGaussianModel, router_of
 from ..model.route import EXACT, Route
 from .bounds import Bounds
@@ -73,6 +76,14 @@ class Target:
             return np.ones(points.shape[1], bool)
         return is_met(self.constraint, self.values(points), points.shape[1])
 
+    def _pieces(self, count: int) -> Iterable[slice]:
+        if self._deadline is None:
+            return [slice(None)] if count else []
+        clock, share = self._deadline
+        return clock.pieces(
+            count, share, WIDTH if self.route_for({}, 0).compiled else 1
+        )
+
     def _of_model(self, points: Array, request: Request) -> Array:
         count, batch = points.shape[1], self.values(points)
         route = self.route_for(batch, count)
@@ -103,12 +114,7 @@ class Target:
         is_partial = where is not None and not where.all()
         kept = points[:, where] if is_partial else points
         found = np.empty(kept.shape[1])
-        whole = [slice(None)] if len(found) else []
-        for piece in (
-            self._deadline[0].pieces(len(found), self._deadline[1])
-            if self._deadline
-            else whole
-        ):
+        for piece in self._pieces(len(found)):
             found[piece] = self._of_model(kept[:, piece], request)
         if self.constraint is not None:
             found = found - self.log_share

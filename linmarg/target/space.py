@@ -100,3 +100,8 @@ class Space:
         beyond = ((points <= self._low) | (points >= self._high))[~self.circular]
         slope[beyond.any(axis=0)] = -np.inf
         return self.nudge(points), slope
+
+    def log_density(self, coordinates: Array) -> Array:
+        """That of the prior, in the coordinates."""
+        points, slope = self.points(coordinates)
+        return np.asarray(self.log_prior(points) + slope)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._algebra.common import Array
 from ..._input.tables import numbers, pick
 from ...bases.builtin import BuiltInTerm
 from ...model.linear_gaussian import structure_of
@@ -9,35 +10,40 @@ from .job import Job
 
 #: An epoch is far from the data if it is this many times their span away.
 _FAR = 3.0
+_EPOCHS = {"t_ref", "x0"}
 
 
 def _distant_epoch(job: Job) -> str | None:
     """A distant epoch winds the phase many times across each peak of the period."""
+    times: dict[BuiltInTerm, list[Array]] = {}
     for dataset in structure_of(job.target.model).datasets:
         for term in dataset.basis.terms:
-            if not isinstance(term, BuiltInTerm) or not set(term.parameters) & set(
-                job.target.names
+            is_searched = bool(set(term.parameters) & set(job.target.names))
+            if (
+                is_searched
+                and isinstance(term, BuiltInTerm)
+                and _EPOCHS & term.settings().keys()
             ):
-                continue
-            for name, epoch in term.settings().items():
-                if (
-                    name in ("t_ref", "x0")
-                    and isinstance(epoch, float)
-                    and dataset.size > 1
-                ):
-                    x = term.view.x(dataset.x)
-                    times = numbers(
-                        pick(x, getattr(term.basis, "time", None))
-                        if isinstance(x, dict)
-                        else x,
-                        name,
-                    )
-                    if abs(times.mean() - epoch) > _FAR * np.ptp(times):
-                        return (
-                            f"{type(term.basis).__name__}'s {name} is {epoch:.10g}, "
-                            "far from the data, which ties the phase to the period. "
-                            f"Set {name}={times.mean():.10g}."
-                        )
+                x = term.view.x(dataset.x)
+                x = (
+                    pick(x, getattr(term.basis, "time", None))
+                    if isinstance(x, dict)
+                    else x
+                )
+                times.setdefault(term, []).append(numbers(x, term.label))
+    for term, parts in times.items():
+        (name,), seen = _EPOCHS & term.settings().keys(), np.concatenate(parts)
+        epoch = term.settings()[name]
+        if (
+            isinstance(epoch, float)
+            and len(seen) > 1
+            and abs(seen.mean() - epoch) > _FAR * np.ptp(seen)
+        ):
+            return (
+                f"{type(term.basis).__name__}'s {name} is {epoch:.10g}, far from the "
+                "data, which ties the phase to the period. Set "
+                f"{name}={seen.mean():.10g}."
+            )
     return None
 
 

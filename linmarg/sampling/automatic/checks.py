@@ -8,6 +8,7 @@ import math
 import attrs
 import numpy as np
 
+from ..._algebra.common import Array
 from ..rejection import Sweep
 from ..weights import resample
 from .importance import Importance, log_weights
@@ -61,11 +62,11 @@ def _lonely_mass(
     return float(np.mean((finders < 2) & ~is_broad))
 
 
-def _unreached_mass(
-    job: Job, replicates: list[Particles], sampler: Importance
+def thin_share(
+    job: Job, sampler: Importance, coordinates: Array, values: Array, prior: Array
 ) -> float:
-    """The share of the particles that lie where the proposal seldom goes."""
-    weights = log_weights(sampler.mixture, *pooled(replicates), sampler.share)
+    """The share of some particles that lie where the proposal seldom goes."""
+    weights = log_weights(sampler.mixture, coordinates, values, prior, sampler.share)
     limit = sampler.evidence()[0] + math.log(sampler.draws / job.settings.enough_hits)
     return float(np.mean(weights > limit))
 
@@ -85,7 +86,7 @@ def _unreached_in_sweep(
             log_mass[matters],
         )
         coordinates = space.coordinates(points)
-        prior = space.log_prior(points) + space.points(coordinates)[1]
+        prior = space.log_density(coordinates)
         is_thin = (
             log_weights(sampler.mixture, coordinates, values, prior, sampler.share)
             > limit
@@ -108,7 +109,7 @@ def judge(
     shape, largest = sampler.tail()
     unseen = _lonely_mass(job, sweep, replicates, sampler) / searches
     unreached = max(
-        _unreached_mass(job, replicates, sampler),
+        thin_share(job, sampler, *pooled(replicates)),
         _unreached_in_sweep(job, reservoirs, sampler),
     )
     finished = [

@@ -1,8 +1,7 @@
 """The first stage of `sample`: a sweep of the prior, which may be enough by itself."""
 
-from contextlib import closing, suppress
+from contextlib import closing
 
-from ..._runtime.clock import OutOfTimeError
 from ..rejection import Sweep
 from .job import Job
 from .tempering import Reservoir
@@ -15,7 +14,7 @@ def draw_from_prior(
     budget = job.budget
     budget.bar.set_description("prior draws", refresh=False)
     until = sweep.draws + max(1, min(draws, int(share * budget.left)))
-    with suppress(OutOfTimeError), closing(sweep.run(until)) as chunks:
+    with closing(sweep.run(until)) as chunks:
         for chunk in chunks:
             budget.spend(len(chunk.log_likelihood))
             if reservoirs:

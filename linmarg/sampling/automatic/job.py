@@ -33,7 +33,8 @@ class Job:
             * (min(dimensions, settings.many_dimensions) + 1),
         )
         self.quick_particles = min(
-            self.particles, settings.particles_per_dimension * max(dimensions + 1, 4)
+            2 * self.particles,
+            settings.quick_particles_per_dimension * (dimensions + 1),
         )
         #: The effective size at which importance sampling stops.
         self.wanted = max(

@@ -30,7 +30,8 @@ def probe_terrain(job: Job) -> Terrain:
         job.budget.spend(coordinates.shape[1])
         return target.at_coordinates(coordinates, request=ROUGH)[0]
 
-    return survey_terrain(target, surface, stream(job.seed, 7))
+    # The same probes serve every seed, so that all seeds make the same effort.
+    return survey_terrain(target, surface, stream(0, 7))
 
 
 def find_peaks(
@@ -68,7 +69,7 @@ def find_peaks(
         if len(values) == 0:
             return None, 0
         coordinates = space.coordinates(points)
-        heights = values + space.log_prior(points) + space.points(coordinates)[1]
+        heights = values + space.log_density(coordinates)
         found = Search(
             surface,
             space,

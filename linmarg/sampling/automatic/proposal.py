@@ -4,21 +4,37 @@ import math
 
 import numpy as np
 
+from ..._algebra.common import Array
+from ..._runtime.clock import OutOfTimeError
 from ..weights import resample
-from .checks import has_heavy_tail
+from .checks import has_heavy_tail, thin_share
 from .importance import Importance, log_weights
 from .job import Job
 from .mixture import Mixture
-from .tempering import Particles, pooled
+from .tempering import Particles, Population, from_prior, pooled
 
 
 def cover_particles(
     job: Job, replicates: list[Particles], level: float, components: int
 ) -> Mixture:
-    """A mixture fitted to the particles, and added to where they show it is thin."""
-    settings, circular = job.settings, job.target.space.circular
     points, values, prior = pooled(replicates)
-    mixture = Mixture.fit(points, circular, components)
+    mixture = Mixture.fit(points, job.target.space.circular, components)
+    return _covering(job, mixture, (points, values, prior), level, components)
+
+
+def _covering(
+    job: Job,
+    mixture: Mixture,
+    particles: tuple[Array, Array, Array],
+    level: float,
+    components: int,
+) -> Mixture:
+    """The mixture, added to where some particles show that it is thin."""
+    settings, circular, (points, values, prior) = (
+        job.settings,
+        job.target.space.circular,
+        particles,
+    )
     for attempt in range(1, settings.attempts + 1):
         weights = log_weights(mixture, points, values, prior, settings.defence)
         thin = weights > level + math.log(settings.thin_weight)
@@ -34,54 +50,60 @@ def cover_particles(
     return mixture
 
 
-def _improve(
-    job: Job, replicates: list[Particles], effort: int
-) -> tuple[Mixture, float, float]:
-    """A mixture refined on pilot draws, a guess of ln Z, and the pilot's efficiency."""
-    settings, target = job.settings, job.target
-    level = max(particles.log_evidence for particles in replicates)
-    first = mixture = cover_particles(
-        job, replicates, level, settings.components * effort
+def _refitted(job: Job, trial: Importance, components: int) -> Mixture:
+    """A mixture fitted to weighted draws, with a component at each that weighs far too
+    much."""
+    settings, (coordinates, weights) = job.settings, trial.held()
+    mean = weights.sum() / trial.draws
+    # Truncating the weights (Ionides 2008) keeps a few from ruling the fit.
+    truncated = np.minimum(weights, mean * np.sqrt(trial.draws))
+    chosen = resample(truncated, min(len(weights), settings.refit_points), job.rng)
+    fitted = Mixture.fit(coordinates[:, chosen], job.target.space.circular, components)
+    mixture = Mixture.join(
+        [fitted, trial.mixture], [1 - settings.kept_share, settings.kept_share]
     )
-    most_points = 4 * sum(particles.coordinates.shape[1] for particles in replicates)
-    for attempt in range(settings.attempts):
-        pilot = Importance(
-            target,
-            mixture,
-            level,
-            job.seed,
-            5,
-            len(replicates),
-            attempt,
-            share=settings.defence,
+    heaviest = np.argsort(-weights)[: settings.few_strays]
+    heaviest = heaviest[weights[heaviest] > settings.thin_weight * mean]
+    if len(heaviest) == 0:
+        return mixture
+    return mixture.covering(
+        coordinates[:, heaviest], min(0.3, weights[heaviest].sum() / weights.sum())
+    )
+
+
+class _Scouts:
+    """Particles that start as fair draws, and wander by moves that keep the posterior.
+
+    If the mixture has left out a ridge or a tail, some of them drift into it. No
+    mixture has been fitted to where they end up, so they are an honest test.
+    """
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._population: Population | None = None
+
+    def wander(self, trial: Importance) -> tuple[Array, Array, Array]:
+        """Their coordinates, ln likelihood and ln prior density."""
+        job, settings = self._job, self._job.settings
+        if self._population is None:
+            coordinates, weights = trial.held()
+            start = coordinates[
+                :, resample(weights, settings.scouts.evaluations(job.target), job.rng)
+            ]
+            self._population = Population(
+                from_prior(job), start, *job.target.at_coordinates(start), job.rng
+            )
+        scouts = self._population
+        scouts.mix(
+            trial.mixture,
+            job.target.space,
+            1.0,
+            settings,
+            settings.last_cycles,
         )
-        draws = min(
-            settings.pilot_share * job.draws * effort,
-            settings.pilot_budget * job.budget.left,
-        )
-        pilot.draw(
-            job.budget,
-            int(draws),
-            job.wanted * settings.pilot_aim,
-            settings.tempering_deadline,
-        )
-        coordinates, weights = pilot.held()
-        efficiency = pilot.effective_size / pilot.draws if pilot.draws else 1.0
-        if len(weights) == 0:
-            break
-        level = pilot.evidence()[0]
-        if efficiency > settings.good_efficiency:
-            break
-        # Truncating the weights (Ionides 2008) keeps a few from ruling the fit.
-        weights = np.minimum(weights, weights.sum() / np.sqrt(pilot.draws))
-        chosen = resample(weights, min(len(weights), most_points), job.rng)
-        fitted = Mixture.fit(
-            coordinates[:, chosen], target.space.circular, settings.components * effort
-        )
-        mixture = Mixture.join(
-            [fitted, first], [1 - settings.kept_share, settings.kept_share]
-        )
-    return mixture, level, efficiency
+        job.budget.spend(scouts.evaluations)
+        scouts.evaluations = 0
+        return scouts.coordinates, scouts.values, scouts.base
 
 
 def _share_of_prior(
@@ -108,19 +130,69 @@ def _share_of_prior(
 def sample_by_importance(
     job: Job, replicates: list[Particles], effort: int
 ) -> Importance:
-    budget = job.budget
+    """Draws from the first mixture that proves good. Those of the others only refit
+    it."""
+    budget, settings, components = (
+        job.budget,
+        job.settings,
+        job.settings.components * effort,
+    )
     budget.bar.set_description("importance sampling")
-    mixture, level, efficiency = _improve(job, replicates, effort)
+    level, efficiency = max(particles.log_evidence for particles in replicates), 1.0
+    mixture, deadline = (
+        cover_particles(job, replicates, level, components),
+        settings.tempering_deadline,
+    )
+    scouts = _Scouts(job)
+    for attempt in range(settings.refits):
+        trial = Importance(
+            job.target,
+            mixture,
+            level,
+            job.seed,
+            5,
+            len(replicates),
+            attempt,
+            share=settings.defence,
+        )
+        most = max(
+            settings.pilot_share * job.draws * effort,
+            job.wanted / settings.good_efficiency,
+        )
+        most = min(most, settings.pilot_budget * budget.left)
+        trial.draw(
+            budget,
+            int(settings.pilot_aim * most),
+            settings.pilot_aim * job.wanted,
+            deadline,
+        )
+        if trial.effective_size > settings.good_efficiency * trial.draws:
+            trial.draw(budget, int(most) - trial.draws, job.wanted, deadline)
+        if len(trial.held()[1]) == 0:
+            break
+        level, efficiency = trial.evidence()[0], trial.effective_size / trial.draws
+        try:
+            scouted = scouts.wander(trial)
+        except OutOfTimeError:
+            return trial
+        is_good = trial.effective_size >= job.wanted and not has_heavy_tail(job, trial)
+        if budget.late(deadline) or (
+            is_good and thin_share(job, trial, *scouted) <= settings.most_leaked
+        ):
+            return trial
+        mixture = _covering(
+            job, _refitted(job, trial, components), scouted, level, components
+        )
     share, draws = _share_of_prior(job, mixture, efficiency, effort)
     sampler = Importance(
         job.target, mixture, level, job.seed, 6, len(replicates), share=share
     )
-    sampler.draw(budget, draws, job.wanted, job.settings.last_deadline)
+    sampler.draw(budget, draws, job.wanted, settings.last_deadline)
     if has_heavy_tail(job, sampler) and not budget.late():
         sampler.draw(
             budget,
             draws - sampler.draws,
-            job.settings.heavy_tail_factor * job.wanted,
-            job.settings.last_deadline,
+            settings.heavy_tail_factor * job.wanted,
+            settings.last_deadline,
         )
     return sampler

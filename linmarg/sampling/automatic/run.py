@@ -32,7 +32,7 @@ class _Rounds:
     """What the rounds have learned so far. Each adds to it."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.sweep = job, Sweep(job.target, job.seed, job.pool)
+        self.job, self.sweep = job, Sweep(job.untimed, job.seed, job.pool)
         self.peaks: list[Peaks] = []
         self.replicates: list[Particles] = []
         self.verdict: Verdict | None = None

@@ -24,7 +24,7 @@ class Allowance(NamedTuple):
 class Settings:
     # Rounds. A run that fails its checks keeps what it has, and adds the next round.
     #: The efforts of the quick rounds, which start from the peaks that climbing finds.
-    climbing_efforts: tuple[int, ...] = (1, 4)
+    climbing_efforts: tuple[int, ...] = (1, 3)
     #: The efforts of the thorough rounds, which temper from the prior.
     tempering_efforts: tuple[int, ...] = (1, 3, 9)
     #: No new round starts after this share of the time, since it would add nothing.
@@ -57,6 +57,8 @@ class Settings:
         fewest_draws=256,
         most_draws=2**17,
     )
+    #: Its particles, for each dimension and one more.
+    quick_particles_per_dimension: int = 96
     #: A replicate with more notable peaks than this is better served by tempering.
     most_peaks: int = 40
     #: The prior's share of the density from which particles start around the peaks.
@@ -98,7 +100,9 @@ class Settings:
     #: The shares of the evaluations left, and of the time, at which tempering must end.
     tempering_share: float = 0.7
     tempering_deadline: float = 0.85
-    #: The most cycles of moves at one temperature.
+    #: The cycles of moves at one temperature. The last has more, to fill the tails.
+    fewest_cycles: int = 2
+    last_cycles: int = 6
     cycles: int = 12
     #: The moves end early once this share of the particles has jumped afresh.
     refreshed_share: float = 0.8
@@ -116,16 +120,24 @@ class Settings:
     few_strays: int = 64
     #: How often the mixture is added to, and how often it is refitted to pilot draws.
     attempts: int = 3
-    #: A pilot takes this share of the draws, and at most this share of the budget.
-    pilot_share: float = 1 / 16
+    refits: int = 6
+    #: So many scouts look for mass beyond the mixture, and may find at most that share.
+    scouts: Allowance = Allowance(0.004, 4096, 1024)
+    most_leaked: float = 0.001
+    #: The most points to which it is refitted.
+    refit_points: int = 2**14
+    #: Draws that may yet be discarded take at most these shares of a round's draws, and
+    #: of the budget.
+    pilot_share: float = 1 / 8
     pilot_budget: float = 1 / 8
-    #: It ends at this share of the final effective size, which is enough to judge it.
+    #: A mixture is first judged at this share of the effective size that is aimed at.
     pilot_aim: float = 0.25
     #: Effective samples for each draw at which a mixture is good, and at which it is
     #: bad.
-    good_efficiency: float = 0.1
+    good_efficiency: float = 0.08
     bad_efficiency: float = 0.02
-    #: A refitted mixture keeps this share of the first, in case the pilot lost a mode.
+    #: A refitted mixture keeps this share of the one before, in case the pilot lost a
+    #: mode.
     kept_share: float = 0.3
     #: With a bad mixture: the largest share of the prior, and the nanoseconds to spend.
     largest_defence: float = 0.97

@@ -18,6 +18,7 @@ from ..._input.seeds import stream
 from ..._runtime.clock import OutOfTimeError
 from ..._runtime.threads import check_stop, ordered_map
 from ...model.route import ROUGH
+from ...target.space import Space
 from ..rejection import Chunk
 from ..weights import effective_size, normalized, resample
 from .job import Job
@@ -146,8 +147,8 @@ class _Halves:
         )
         return np.append(first[0], second[0]), np.append(first[1], second[1])
 
-    def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        first, second = (part.draw(rng, self._cut) for part in self._parts)
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+        first, second = (part.draw(rng, count // 2) for part in self._parts)
         return np.hstack([first[0], second[0]]), np.append(first[1], second[1])
 
     def steps(self, labels: Array, rng: np.random.Generator) -> Array:
@@ -188,15 +189,36 @@ class Population:
         np.copyto(self.base, base, where=taken)
         return np.asarray(taken)
 
-    def mix(self, mixture: _Halves, beta: float, settings: Settings) -> None:
+    def _turned(self, angles: Array) -> Array:
+        """Two angles turned together, as along the ridge of a nearly circular orbit."""
+        rng, trial = self.rng, self.coordinates.copy()
+        columns = np.arange(trial.shape[1])
+        first = rng.integers(len(angles), size=len(columns))
+        second = (first + rng.integers(1, len(angles), size=len(columns))) % len(angles)
+        turn = rng.uniform(-np.pi, np.pi, len(columns))
+        trial[angles[first], columns] += turn
+        trial[angles[second], columns] += turn * rng.choice([-1, 1], len(columns))
+        return trial
+
+    def mix(
+        self,
+        mixture: _Halves | Mixture,
+        space: Space,
+        beta: float,
+        settings: Settings,
+        fewest_cycles: int,
+    ) -> None:
         """Move until most particles have jumped afresh."""
         rng, (size, count) = self.rng, self.coordinates.shape
         jumped, everyone = np.zeros(count, bool), np.ones(count, bool)
         widths = self.coordinates.std(axis=1)
+        offsets = rng.integers(size, size=count)
         for cycle in range(settings.cycles):
+            if cycle % size == 0:
+                fresh = space.coordinates(space.draw(rng, count))
             # An independent draw, which moves mass between modes.
             density, labels = mixture.density(self.coordinates)
-            trial, allowed = mixture.draw(rng)
+            trial, allowed = mixture.draw(rng, count)
             there, new_labels = mixture.density(trial)
             taken = self._try(trial, allowed, beta, density - there)
             jumped |= taken
@@ -211,8 +233,28 @@ class Population:
                 lengths = 2 * widths[axes] * 1e-6 ** rng.random(count) ** 2
                 trial[axes, np.arange(count)] += lengths * rng.standard_normal(count)
                 self._try(trial, everyone, beta, 0.0)
-            if cycle and jumped.mean() > settings.refreshed_share:
+            elif space.circular.sum() > 1:
+                self._try(
+                    self._turned(np.flatnonzero(space.circular)), everyone, beta, 0.0
+                )
+            # One axis drawn from its prior, for a plateau such as a negligible
+            # jitter's.
+            trial, chosen = (
+                self.coordinates.copy(),
+                ((offsets + cycle) % size, np.arange(count)),
+            )
+            trial[chosen] = fresh[chosen]
+            with np.errstate(invalid="ignore"):
+                bias = space.log_density(self.coordinates) - space.log_density(trial)
+            self._try(trial, everyone, beta, bias)
+            if cycle + 1 >= fewest_cycles and jumped.mean() > settings.refreshed_share:
                 break
+
+
+def from_prior(job: Job) -> Bridge:
+    return lambda trial, allowed: job.target.at_coordinates(
+        trial, allowed, request=ROUGH
+    )
 
 
 def temper(
@@ -238,19 +280,21 @@ def temper(
         check_stop()
         job.budget.bar.update(0)
         are_distinct = beta == 1 and effective_size(weights) > count
-        is_spent = population.evaluations + 3 * count * settings.cycles > allowance
+        is_spent = population.evaluations + 4 * count * settings.cycles > allowance
         if are_distinct or is_spent or job.budget.late(settings.tempering_deadline):
             break
         with suppress(OutOfTimeError):
+            halves = _Halves(
+                population.coordinates, space.circular, settings.move_components
+            )
             population.mix(
-                _Halves(
-                    population.coordinates, space.circular, settings.move_components
-                ),
+                halves,
+                space,
                 beta,
                 settings,
+                settings.last_cycles if beta == 1 else settings.fewest_cycles,
             )
-    points, slope = space.points(population.coordinates)
-    prior = space.log_prior(points) + slope
+    prior = space.log_density(population.coordinates)
     return Particles(
         population.coordinates,
         population.values + population.base - prior,
@@ -272,17 +316,18 @@ def temper_from_prior(
     allowance = job.settings.tempering_share * budget.left / len(reservoirs)
     budget.bar.set_description("tempering")
 
-    def bridge(coordinates: Array, allowed: Array) -> tuple[Array, Array]:
-        return target.at_coordinates(coordinates, allowed, request=ROUGH)
-
     def run(number: int) -> Particles | None:
         points, values, log_mass = reservoirs[number].weighted()
         if len(values) < 2:
             return None
         coordinates = target.space.coordinates(points)
-        prior = target.space.log_prior(points) + target.space.points(coordinates)[1]
+        prior = target.space.log_density(coordinates)
         population = Population(
-            bridge, coordinates, values, prior, stream(job.seed, 4, effort, number)
+            from_prior(job),
+            coordinates,
+            values,
+            prior,
+            stream(job.seed, 4, effort, number),
         )
         return temper(job, population, log_mass, job.particles * effort, allowance)
 
