@@ -1,11 +1,11 @@
 """Integrate linear parameters out exactly, and sample the rest.
 
 The algebra is that of Hogg, Price-Whelan & Leistedt (2020), arXiv:2005.14199. The
-public interface is the names in ``__all__``, here and in `linmarg.orbits` and
-`linmarg.plot`.
+public interface is the names in ``__all__``, here and in `linmarg.kernels`,
+`linmarg.orbits` and `linmarg.plot`.
 """
 
-from . import orbits, plot
+from . import kernels, orbits, plot
 from ._runtime.errors import (
     FitWarning,
     ImproperPriorError,
@@ -100,6 +100,7 @@ __all__ = [
     "compare",
     "curve_fit",
     "get_num_threads",
+    "kernels",
     "marginalize",
     "orbits",
     "plot",

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Hashable
+from typing import Any
 
 import attrs
 import numpy as np
@@ -13,7 +15,6 @@ from ._input.arrays import read_masked, read_only, require, unique
 from ._input.functions import (
     Function,
     Setting,
-    as_setting,
     parameters_of,
     snapshot,
 )
@@ -23,7 +24,8 @@ from ._input.units import Unit, combine, convert, span, split_unit
 from .bases import Basis
 from .noise import DenseNoise, DiagonalNoise, Noise
 from .noise.base import is_built_in, noise_labels, unmeasured_rows
-from .noise.bound import BoundNoise, checked_level
+from .noise.bound import BoundNoise
+from .noise.levels import Groups, LevelSetting, read_level
 
 __all__ = ["Likelihood"]
 
@@ -61,15 +63,6 @@ def _read_noise(kind: str, value: object, unit: Unit, masked: Array) -> Noise:
         return DiagonalNoise(1 / np.sqrt(np.abs(ivar)))
 
 
-def _noise_setting(value: object, name: str, unit: Unit) -> Setting | None:
-    if value is None:
-        return None
-    setting = as_setting(value, name, unit)
-    if isinstance(setting, float):
-        checked_level(setting, name, {})
-    return setting
-
-
 @attrs.frozen(init=False, repr=False, eq=False, slots=False)
 class Likelihood:
     """A data set, with Gaussian noise of covariance ``scale² C + jitter² I``.
@@ -84,8 +77,11 @@ class Likelihood:
         entry leaves a row out, whatever it holds. ``sigma=0`` makes it exact.
     cov : array_like, shape (N, N)
     noise : Noise
-    jitter, scale : float, str or function
-        A number, a parameter's name, or a function of parameters.
+    jitter, scale : float, str, function or mapping
+        A number, a parameter's name, or a function of parameters. With ``groups``, it
+        may be a mapping from each label to one of those.
+    groups : str
+        A column of x with a label for each row, such as its instrument.
     mean : float, array_like, str or function
         A part of the model with no linear coefficient. A function takes x first.
     basis : Basis
@@ -106,8 +102,9 @@ class Likelihood:
     #: Which rows are left out.
     missing: Array
     noise: Noise
-    jitter: Setting | None
-    scale: Setting | None
+    jitter: LevelSetting
+    scale: LevelSetting
+    groups: Hashable
     mean: Setting | Array | None
     basis: Basis | None
     name: str | None
@@ -129,6 +126,7 @@ class Likelihood:
         noise: Noise | None = None,
         jitter: object = None,
         scale: object = None,
+        groups: Hashable = None,
         mean: object = None,
         basis: Basis | None = None,
         name: str | None = None,
@@ -189,9 +187,10 @@ class Likelihood:
             y=read_only(data),
             missing=read_only(missing),
             noise=noise,
-            jitter=_noise_setting(jitter, "jitter", span(unit)),
-            scale=_noise_setting(scale, "scale", ""),
+            jitter=read_level(jitter, "jitter", span(unit)),
+            scale=read_level(scale, "scale", ""),
             mean=_read_mean(mean, unit, missing),
+            groups=groups,
             basis=basis,
             name=name,
             x_unit=x_unit,
@@ -200,7 +199,10 @@ class Likelihood:
         self._bind_noise()
 
     def _bind_noise(self) -> None:
-        bound = BoundNoise(self.noise, self.x, ~self.missing, self.scale, self.jitter)
+        kept, groups = ~self.missing, None
+        if self.groups is not None:
+            groups = Groups.read(self.x, self.groups, kept)
+        bound = BoundNoise(self.noise, self.x, kept, self.scale, self.jitter, groups)
         vars(self)["_bound_noise"] = bound
 
     @property
@@ -214,7 +216,7 @@ class Likelihood:
     def __repr__(self) -> str:
         count = f"<{len(self.y):,} points"
         count += f", {self.missing.sum():,} missing>" if self.missing.any() else ">"
-        names = "noise", "jitter", "scale", "mean", "basis", "name"
+        names = "noise", "jitter", "scale", "groups", "mean", "basis", "name"
         rest = call_repr("", **{name: getattr(self, name) for name in names})
         return f"Likelihood({count}, {rest[1:]}"
 
@@ -223,13 +225,20 @@ def noise_of(data: Likelihood) -> BoundNoise:
     return data._bound_noise
 
 
+def _times(factor: float, jitter: Any) -> Any:
+    if isinstance(jitter, dict):
+        return {label: _times(factor, one) for label, one in jitter.items()}
+    return factor * jitter if isinstance(jitter, float) else jitter
+
+
 def converted(data: Likelihood, x_unit: Unit, y_unit: Unit) -> Likelihood:
     """The same data in the units of another data set."""
     if str(x_unit) == str(data.x_unit) and str(y_unit) == str(data.y_unit):
         return data
     factor = float(convert(1.0, span(data.y_unit), span(y_unit), "y"))
     noise = data.noise
-    opaque = any(isinstance(s, Function) for s in (data.mean, data.jitter))
+    settings = data.mean, *data._bound_noise.jitter.settings
+    opaque = any(isinstance(setting, Function) for setting in settings)
     if data._bound_noise.is_independent:
         noise = DiagonalNoise(factor * noise.sigma)  # type: ignore[attr-defined]
     elif type(noise) is DenseNoise:
@@ -250,7 +259,7 @@ def converted(data: Likelihood, x_unit: Unit, y_unit: Unit) -> Likelihood:
         x=convert_x(data.x, data.x_unit, x_unit),
         y=read_only(convert(data.y, data.y_unit, y_unit, "y")),
         noise=noise,
-        jitter=factor * data.jitter if isinstance(data.jitter, float) else data.jitter,
+        jitter=_times(factor, data.jitter),
         mean=_read_mean(mean, None, data.missing),
         x_unit=x_unit,
         y_unit=y_unit,

@@ -312,6 +312,24 @@ class Root(Whitener):
         )
 
 
+class Sum(Covariance):
+    """The covariance of the sum of two independent vectors."""
+
+    def __init__(self, first: Covariance, second: Covariance) -> None:
+        self.size, self._first, self._second = first.size, first, second
+
+    @property
+    def width(self) -> int:
+        return self._first.width + self._second.width
+
+    def color(self, normals: Array) -> Array:
+        first, second = np.split(normals, [self._first.width])
+        return self._first.color(first) + self._second.color(second)
+
+    def std(self) -> Array:
+        return np.asarray(np.hypot(self._first.std(), self._second.std()))
+
+
 class NotPositiveError(ValueError):
     """A matrix has a negative eigenvalue."""
 

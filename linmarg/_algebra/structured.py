@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -12,7 +11,6 @@ from .._runtime.memory import require_memory
 from .common import Array, identity, row_norms
 from .covariance import (
     Diagonal,
-    NotPositiveError,
     Root,
     Whitener,
     factor_dense,
@@ -158,59 +156,18 @@ def factor_low_rank(std: Array, vectors: Array) -> Whitener:
     return Root(np.hstack([identity(len(std)) * std, vectors]))
 
 
-class Semiseparable(Whitener):
-    """scale² kernel + diag(diagonal), for a celerite2 kernel."""
+class Rotation(Whitener):
+    """The identity, whitened by a turn onto some orthonormal axes."""
 
-    def __init__(self, kernel: Any, times: Array, diagonal: Array, scale: float):
-        from celerite2 import driver
+    def __init__(self, axes: Array) -> None:
+        self.size, self._axes = len(axes), axes
 
-        self.size = len(times)
-        self._order = np.argsort(times, kind="stable")
-        self._unsort = np.argsort(self._order)
-        # The kernel is stationary, and its phases are more accurate near zero.
-        times = times[self._order] - times[self._order[self.size // 2]]
-        rates, variance, u, v = kernel.get_celerite_matrices(times, 0 * times)
-        variance = scale**2 * variance + diagonal[self._order]
-        u = scale**2 * u
-        try:
-            d, w = driver.factor(
-                times, rates, variance, u, v, variance.copy(), v.copy()
-            )
-        except driver.LinAlgError:
-            raise NotPositiveError from None
-        if not (d > rank_tolerance(0) * variance).all():
-            raise NotPositiveError
-        self._terms = (times, rates, u, w)
-        self._pivots = np.sqrt(d)[:, None]
-        self._std = np.sqrt(variance)[self._unsort]
-
-    def _run(self, routine: str, values: Array) -> Array:
-        from celerite2 import driver
-
-        values = np.ascontiguousarray(values)
-        if values.size == 0:
-            return values
-        return np.asarray(getattr(driver, routine)(*self._terms, values, values))
-
-    @cached_property
+    @property
     def log_det(self) -> float:
-        return 2 * float(np.log(self._pivots).sum())
+        return 0.0
 
     def whiten(self, values: Array) -> Array:
-        white = self._run("solve_lower", values[self._order])
-        white /= self._pivots
-        return np.asarray(white[self._unsort])
-
-    def whiten_transpose(self, white: Array) -> Array:
-        white = white[self._order] / self._pivots
-        return np.asarray(self._run("solve_upper", white)[self._unsort])
-
-    def color(self, normals: Array) -> Array:
-        normals = normals[self._order] * self._pivots
-        return np.asarray(self._run("matmul_lower", normals)[self._unsort])
-
-    def std(self) -> Array:
-        return np.asarray(self._std)
+        return np.asarray(self._axes.T @ values)
 
 
 class Opaque(Whitener):
@@ -246,17 +203,3 @@ class Opaque(Whitener):
             work = 64 * white.shape[1]
             white = lapack.dormqr("L", "T", *self._reflectors, white, work)[0]
         return white[self._missing :]
-
-
-def factor_semiseparable(
-    kernel: Any, times: Array, diagonal: Array, scale: float
-) -> Whitener:
-    """Factor scale² kernel + diag(diagonal). If singular, it is held dense."""
-    try:
-        return Semiseparable(kernel, times, diagonal, scale)
-    except NotPositiveError:
-        require_memory(len(times), len(times))
-        dense = scale**2 * kernel.get_value(times[:, None] - times) + np.diag(diagonal)
-        if not np.isfinite(dense).all():
-            raise
-        return factor_dense(dense)

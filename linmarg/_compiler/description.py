@@ -67,11 +67,16 @@ class TracedColumns:
 
 @attrs.frozen(eq=False)
 class VaryingNoise:
-    """The variance scale² sigma² + jitter², with the scale and the jitter in slots."""
+    """The variance scale² sigma² + jitter², with a slot of each for every row."""
 
     sigma: Array
-    scale: int
-    jitter: int
+    scale: Array
+    jitter: Array
+    #: A process that adds to it, with the rows in order of time. For each component the
+    #: trace has Φ over the gap before the row, and then p. See `_algebra.state_space`.
+    process: Trace | None = None
+    #: How many entries of the state each component has.
+    states: tuple[int, ...] = ()
 
 
 @attrs.frozen(eq=False)
@@ -97,6 +102,27 @@ class DataDescription:
         """The coefficients whose columns differ between samples."""
         traced = (column for part in self.traced for column in part.columns)
         return np.array([*traced, *self.given], int)
+
+    def reordered(self, order: Array) -> "DataDescription":
+        """The same with its rows in another order, but for the trace of a process."""
+        noise = self.noise and attrs.evolve(
+            self.noise,
+            sigma=self.noise.sigma[order],
+            scale=self.noise.scale[order],
+            jitter=self.noise.jitter[order],
+        )
+        traced = (
+            TracedColumns(t.trace.reordered(order), t.columns) for t in self.traced
+        )
+        return attrs.evolve(
+            self,
+            target=self.target[order],
+            std=self.std[order],
+            design=self.design[order],
+            traced=tuple(traced),
+            noise=noise,
+            residue=None if self.residue is None else self.residue[order],
+        )
 
 
 @attrs.frozen(eq=False)

@@ -83,6 +83,16 @@ class Trace:
 
         return attrs.evolve(self, steps=tuple(map(blank, self.steps)), size=0)
 
+    def reordered(self, order: Array) -> Trace:
+        """The same with its rows in another order."""
+        steps = (
+            step._replace(content=step.numbers()[order].tobytes())
+            if isinstance(step, Leaf) and step.source is Source.ROWS
+            else step
+            for step in self.steps
+        )
+        return attrs.evolve(self, steps=tuple(steps))
+
     def varies_by_row(self) -> list[bool]:
         """For each step, whether it differs from row to row."""
         varies: list[bool] = []

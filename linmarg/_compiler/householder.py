@@ -81,11 +81,12 @@ class Householder(Reduction):
         block = Matrix(space.sums, group.chunk)
         varying = Matrix(space.columns, group.chunk)
         for segment, fixed, rows in self.tile.chunks(group):
-            for i in loop(group.varying):
+            whitened = choose(Integer.of(segment.whitener) > 0, group.fixed, 0)
+            for i in loop(group.varying + whitened):
                 target = block.row(group.units + position[i])
                 for row in loop(rows):
                     target[row] = varying[i, row]
-            for i in loop(group.fixed + group.units):
+            for i in loop(whitened, group.fixed + group.units):
                 place = Variable(i - group.fixed)
                 with when(i < group.fixed):
                     place.value = group.units + position[group.varying + i]

@@ -25,6 +25,7 @@ from .records import (
     Header,
     Segment,
 )
+from .whitening import scratch_size, whitener_for
 
 #: A chunk's columns should fit in this many doubles, which is most of a level 1 cache.
 _CHUNK_DOUBLES = 3072
@@ -50,7 +51,7 @@ class _Columns(NamedTuple):
 
 def _likeness(part: DataDescription) -> Hashable:
     """What data sets must have in common for their rows to be filled together."""
-    if part.given:
+    if part.given or (part.noise and part.noise.process):
         return part
     traces = [(t.trace.without(Source.ROWS), t.columns) for t in part.traced]
     return tuple(traces), part.noise is None
@@ -63,7 +64,7 @@ class Layout:
         self._plan, self._slots = plan, slots
         self._kept_alive: list[object] = []
         self._groups: list[Group] = []
-        self._scratch = self._conditionals = 0
+        self._scratch = self._conditionals = self._columns = 0
         #: How many values of given columns each sample has.
         self.given_size = 0
         #: About how many nanoseconds a sample takes.
@@ -131,15 +132,21 @@ class Layout:
         noises = [part.noise for part in parts if part.noise]
         if not noises:
             return 0, 0
-        square_of = self._slots.square_of
-        slots = [(square_of(noise.scale), square_of(noise.jitter)) for noise in noises]
-        by_row = np.repeat(slots, [len(noise.sigma) for noise in noises], axis=0)
+        slots = np.concatenate([np.column_stack([n.scale, n.jitter]) for n in noises])
+        used, places = np.unique(slots.ravel(), return_inverse=True)
+        by_row = np.array([self._slots.square_of(slot) for slot in used.tolist()])[
+            places
+        ]
         sigma = np.concatenate([noise.sigma for noise in noises])
         terms = np.column_stack([sigma * weight, weight]) ** 2
         return self._table(by_row), self._reals(terms)
 
     def _segment(
-        self, parts: list[DataDescription], fixed: Array, outputs: dict[int, int]
+        self,
+        parts: list[DataDescription],
+        fixed: Array,
+        outputs: dict[int, int],
+        chunk: int,
     ) -> Segment:
         """``outputs`` says where each varying column of the group is to be put."""
         weight = 1 / np.concatenate([part.std for part in parts])
@@ -157,6 +164,23 @@ class Layout:
                 [t.trace for t in alike], weight, places, scratch
             )
             fills.append(fill)
+        count, whitener, noise = len(outputs), 0, parts[0].noise
+        if noise and noise.process:
+            count += len(fixed)
+            entries = len(noise.process.outputs)
+            places = [chunk * (count + i) for i in range(entries)]
+            fill, scratch = self._fill(
+                [noise.process], np.ones(len(weight)), places, scratch
+            )
+            fills.append(fill)
+            whitener, kept = (
+                whitener_for(noise.states).address,
+                scratch_size(noise.states, count),
+            )
+            self._scratch = max(self._scratch, scratch + kept)
+            self.cost += _PRODUCT_COST * 4 * kept * len(weight)
+            count += entries
+        self._columns = max(self._columns, count * chunk)
         copies, weights = [], self._reals(weight)
         for column in parts[0].given:
             copies.append(Copy(self.given_size, weights, outputs[column]))
@@ -171,6 +195,8 @@ class Layout:
             copy_count=len(copies),
             noise_slots=noise_slots,
             noise_terms=noise_terms,
+            whitener=whitener,
+            whitener_scratch=scratch,
         )
 
     def _prior_slots(self, unknown: int) -> tuple[int, int]:
@@ -202,6 +228,8 @@ class Layout:
         fixed_at = [*range(first_varying), *range(first_varying + len(varying), order)]
         pivots = order - len(in_root)
         vectors = len(varying) + has_varying_noise + 1
+        if any(part.noise and part.noise.process for part in planned.members):
+            vectors = _CHUNK_DOUBLES  # Its many columns call for the shortest chunk.
         chunk = int(np.clip(_CHUNK_DOUBLES // WIDTH // vectors, *_CHUNK_ROWS))
         outputs = {column: i * chunk for i, column in enumerate(varying)}
 
@@ -214,7 +242,7 @@ class Layout:
             if not parts[0].noise:
                 products += rows[units:] @ rows[units:].T
             segments.append(
-                self._segment(parts, np.roll(rows, -units, axis=0), outputs)
+                self._segment(parts, np.roll(rows, -units, axis=0), outputs, chunk)
             )
         sums = order**2 / 2 if has_varying_noise else len(varying) * (order + units)
         self.cost += _PRODUCT_COST * (start * sums + order**3 / 3)
@@ -294,7 +322,7 @@ class Layout:
             slots=len(self._slots.constants) + 2,
             scratch=self._scratch,
             weights=int(np.max(self._field("chunk"))),
-            columns=int(np.max(self._field("chunk") * self._field("varying"))),
+            columns=self._columns,
             sums=int(size.max() * longest_block),
             matrix=int((size * (size + 1)).max()),
             root=int(size[-1] * (size[-1] + 1)),

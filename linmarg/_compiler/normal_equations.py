@@ -91,7 +91,11 @@ class NormalEquations(Reduction):
             with when(~is_weighted):
                 _add_products(sums, varying, varying, rows, None)
                 _add_products(mixed, varying, fixed, rows, None)
-            with when(is_weighted):
+            is_whitened = Integer.of(segment.whitener) > 0
+            with when(is_whitened):
+                every = varying[0], count
+                _add_products(sums, every, every, rows, space.weights)
+            with when(is_weighted & ~is_whitened):
                 _add_products(sums, varying, varying, rows, space.weights)
                 _add_products(mixed, varying, fixed, rows, space.weights)
                 corner = mixed.corner(group.varying, 0)

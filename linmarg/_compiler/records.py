@@ -53,6 +53,10 @@ class Segment(NamedTuple):
     noise_slots: IntegerLike
     #: * For each row, a and b: the whitened variance is a scale² + b jitter².
     noise_terms: IntegerLike
+    #: * The kernel that whitens for a Gaussian process, or zero. The fixed columns then
+    #: differ between samples too, and are put after the varying ones.
+    whitener: IntegerLike
+    whitener_scratch: IntegerLike  # Where its part of the scratch area starts.
 
 
 class Group(NamedTuple):

@@ -128,14 +128,33 @@ class Tile:
             for row in loop(rows):
                 column.after(row).as_numbers()[lane] = given[lane, row] * weights[row]
 
-    def _weigh(self, segment: Segment, start: Integer, rows: Integer) -> None:
-        slots = self.space.slots
+    def _whiten(
+        self, group: Group, segment: Segment, start: Integer, rows: Integer
+    ) -> None:
+        space, count = self.space, group.varying + group.fixed
+        fixed = Matrix(reals_at(segment.fixed).after(start), segment.rows)
+        copies = Matrix(space.columns, group.chunk).corner(group.varying, 0)
+        for i in loop(group.fixed):
+            for row in loop(rows):
+                copies[i, row] = fixed[i, row]
+        scratch = space.scratch.after(segment.whitener_scratch)
+        addresses = (area.address() for area in (space.columns, space.weights, scratch))
+        call(segment.whitener, start, rows, group.chunk, count, *addresses)
+
+    def _weigh(
+        self, group: Group, segment: Segment, start: Integer, rows: Integer
+    ) -> None:
+        slots, weights = self.space.slots, self.space.weights
         places = Matrix(integers_at(segment.noise_slots), 2).corner(start, 0)
         terms = Matrix(reals_at(segment.noise_terms), 2).corner(start, 0)
         for row in loop(rows):
             scaled = slots[places[row, 0]] * terms[row, 0]
-            variance = scaled + slots[places[row, 1]] * terms[row, 1]
-            self.space.weights[row] = where(variance < EXTREME, 1 / variance, math.nan)
+            weights[row] = scaled + slots[places[row, 1]] * terms[row, 1]
+        with when(Integer.of(segment.whitener) > 0):
+            self._whiten(group, segment, start, rows)
+        for row in loop(rows):
+            variance = weights[row]
+            weights[row] = where(variance < EXTREME, 1 / variance, math.nan)
             self.log_determinant.include(variance)
 
     def chunks(self, group: Group) -> Iterator[tuple[Segment, Matrix[Real], Integer]]:
@@ -155,7 +174,7 @@ class Tile:
                 for i in loop(segment.copy_count):
                     self._copy(read_record(Copy, segment.copies, i), start, rows)
                 with when(Integer.of(segment.noise_slots) > 0):
-                    self._weigh(segment, start, rows)
+                    self._weigh(group, segment, start, rows)
                 yield (
                     segment,
                     Matrix(reals_at(segment.fixed).after(start), segment.rows),

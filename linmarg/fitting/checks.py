@@ -5,6 +5,7 @@ do come from the model.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import attrs
@@ -16,6 +17,7 @@ from .._algebra.common import Array
 from .._algebra.problem import Data, Prior
 from .._input.functions import Values
 from .._input.messages import listing
+from .._input.seeds import stream
 from ..model.linear_gaussian import structure_of
 from ..model.structure import Structure
 from ..results.samples import Samples
@@ -25,6 +27,8 @@ from ..target.densities import Target
 _CHANCE = 5e-4
 #: For the prior. It is far smaller, since a search favours columns that fit the noise.
 _PRIOR_CHANCE = 1e-8
+#: How many other places are tried, if the fit explains nothing.
+_TRIALS = 12
 #: A χ² for each degree of freedom below this is never "far too large".
 _LARGE_CHI2 = 1.3
 #: To see what the data alone would say, the prior is made this much wider.
@@ -110,6 +114,21 @@ def _contradicted_prior(
     ), alone
 
 
+def _contradicted_elsewhere(target: Target, point: Array, dof: int) -> str | None:
+    """If free noise has swallowed the signal, the curve's parameters are arbitrary."""
+    structure = structure_of(target.model)
+    in_noise = {name for d in structure.datasets for name in d.noise.parameters}
+    stays = np.isin(target.names, list(in_noise))
+    for trial in () if stays.all() else target.space.draw(stream(0), _TRIALS).T:
+        moved = dict(zip(target.names, np.where(stays, point, trial), strict=True))
+        with suppress(ValueError):
+            data, prior = structure.at(structure.one_sample(target.fixed | moved))
+            mean = Solution(data, prior).mean
+            if found := _contradicted_prior(structure, data, prior, mean, dof, True)[0]:
+                return found
+    return None
+
+
 def _outliers(
     structure: Structure,
     data: list[Data],
@@ -150,6 +169,7 @@ def _outliers(
 
 def check_point(
     target: Target,
+    point: Array,
     data: list[Data],
     prior: Prior,
     coefficients: Array,
@@ -183,6 +203,9 @@ def check_point(
             structure, data, prior, mean, dof, noise_is_free
         )
         residuals = _whitened_residuals(data, alone) if of_prior else residuals
+        explained = _chi2(_whitened_residuals(data, prior.mean)) - chi2
+        if noise_is_free and not of_prior and explained < 1:
+            of_prior = _contradicted_elsewhere(target, point, dof)
     if unknown_errors and chi2 > 0 < dof:
         is_rounding = chi2 < 1e-24 * _chi2(_whitened_residuals(data, 0 * coefficients))
         residuals = [
@@ -263,8 +286,9 @@ def check_samples(target: Target, samples: Samples) -> dict[str, object]:
         coefficients = Solution(data, prior).mean
     else:
         coefficients = np.array([best[name] for name in structure.names])
-    chi2, dof, problems = check_point(target, data, prior, coefficients)
-    problems += _piles(target, samples, np.array([best[name] for name in target.names]))
+    point = np.array([best[name] for name in target.names])
+    chi2, dof, problems = check_point(target, point, data, prior, coefficients)
+    problems += _piles(target, samples, point)
     # A run that has not found the peak says nothing of the model.
     return {
         "chi2": chi2,

@@ -22,7 +22,7 @@ from ..target.bounds import Bounds
 from ..target.densities import Target
 from ..target.space import Space
 from .checks import PRESSING, check_point, piled_up
-from .climbing import Surface
+from .climbing import Surface, merged
 from .objective import Kind, Objective
 from .polish import Optimum, polish
 from .search import Effort, Search
@@ -51,6 +51,8 @@ _RIVAL_DEPTH = 4.6
 #: Two optima are one if no parameter differs by more than this many errors. The same
 #: share of the residuals tells whether two give the same curve.
 _SAME = 0.05
+#: A pull on an edge counts only if the density falls by e within this share of it.
+_STEEP = 0.1
 #: Half of the draws have sizes spread evenly over up to this many decades.
 _DECADES = 9
 #: Where ln dx/dz of the coordinates averages below this, a point is too near an edge to
@@ -86,15 +88,20 @@ def _for_search(target: Target, kind: Kind) -> Target:
     return attrs.evolve(target, model=searched, bounds=bounds)
 
 
+def _ranks_by_chi2(target: Target, objective: Objective) -> bool:
+    return (
+        objective.is_least_squares
+        and objective.kind != "marginal"
+        and target.route_for({}, 0).compiled is not None
+        and not objective.structure.has_varying_noise
+    )
+
+
 def _surface(target: Target, objective: Objective) -> Surface:
     space, rows = target.space, objective.structure.rows
     is_compiled = target.route_for({}, 0).compiled is not None
     request = SEARCH if is_compiled and objective.kind != "marginal" else ROUGH
-    is_chi2 = (
-        objective.is_least_squares
-        and request is SEARCH
-        and not objective.structure.has_varying_noise
-    )
+    is_chi2 = _ranks_by_chi2(target, objective)
 
     def surface(coordinates: Array) -> Array:
         points, slope = space.points(coordinates)
@@ -139,7 +146,7 @@ def _draw_all_scales(space: Space, rng: np.random.Generator, count: int) -> Arra
 
 
 def _candidates(
-    target: Target, objective: Objective, seed: int, clock: Clock
+    target: Target, objective: Objective, seed: int, clock: Clock, unknown_errors: bool
 ) -> tuple[Array, Terrain]:
     """Points near the highest peaks, as rows."""
     searched, space, rng = (
@@ -176,6 +183,18 @@ def _candidates(
         climbing, space, terrain, effort, lambda n: _draw_all_scales(space, rng, n)
     )
     peaks = search.run(coordinates, heights)
+    if (
+        len(peaks.heights)
+        and not unknown_errors
+        and _ranks_by_chi2(searched, objective)
+    ):
+        # Where χ² is far below the stated errors, a rival is far down in its logarithm.
+        half = 0.5 * objective.structure.rows
+        depth = half * np.logaddexp(0, np.log(_RIVAL_DEPTH) + peaks.heights[0] / half)
+        if depth > effort.depth:
+            effort = attrs.evolve(effort, depth=depth)
+            deeper = attrs.evolve(search, effort=effort).run(coordinates, heights)
+            peaks = merged([peaks, deeper], space.circular)
     if len(peaks.heights):
         coordinates = peaks.coordinates[
             peaks.heights > peaks.heights[0] - effort.depth
@@ -235,6 +254,7 @@ def _report(objective: Objective, optimum: Optimum, unknown_errors: bool) -> Bes
     found = objective.project(optimum.point)
     chi2, dof, problems = check_point(
         target,
+        optimum.point,
         found.system.data,
         found.system.prior,
         found.coefficients,
@@ -284,7 +304,8 @@ def _report(objective: Objective, optimum: Optimum, unknown_errors: bool) -> Bes
             notes.append(
                 f"{name!r} is at the edge of its range, so its error is one-sided."
             )
-            problems += [piled_up(name, edge)] if edge and pull > PRESSING else []
+            is_steep = errors[name] < _STEEP * pull * min(abs(edge), high - low)
+            problems += [piled_up(name, edge)] if is_steep and pull > PRESSING else []
     limits = () if target.bounds is None else target.bounds.limits
     notes += [
         f"{name!r} is held at a bound."
@@ -374,7 +395,7 @@ def optimize(
     example = target.space.draw(stream(0), 1)[:, 0] if starts is None else starts[0]
     objective = Objective(target, kind, example)
     if starts is None:
-        starts, terrain = _candidates(target, objective, seed, clock)
+        starts, terrain = _candidates(target, objective, seed, clock, unknown_errors)
         optima = _polished(objective, starts, clock)
         optima[1:1] = _relabellings(objective, optima[0], terrain)
     else:

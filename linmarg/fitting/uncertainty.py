@@ -97,6 +97,14 @@ def uncertainty(
     # The coefficients follow the nonlinear parameters, and also vary by themselves.
     following = inverse @ absorbed
     top = system.mapping @ np.hstack([inverse, following @ root])
+    if not objective.is_least_squares and objective.target.bounds is None:
+        for i, axis in enumerate(root.T, inverse.shape[1]):
+            ends = point + _STEP * axis, point - _STEP * axis
+            if all(
+                ((end > objective.low) & (end < objective.high)).all() for end in ends
+            ):
+                ahead, behind = (objective.project(end).coefficients for end in ends)
+                top[:, i] = (ahead - behind) / (2 * _STEP)
     whole = np.vstack(
         [top, np.hstack([np.zeros((len(point), inverse.shape[1])), root])]
     )

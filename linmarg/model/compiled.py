@@ -9,6 +9,7 @@ import numpy as np
 from .._algebra.common import Array
 from .._algebra.covariance import Whitener
 from .._algebra.problem import Prior
+from .._algebra.structured import Rotation
 from .._compiler.description import (
     DataDescription,
     PriorDescription,
@@ -20,8 +21,11 @@ from .._compiler.graph import Trace
 from .._compiler.plan import make_plan
 from .._compiler.program import Inputs, Program
 from .._compiler.records import NO_SLOT, ZERO_SLOT
-from .._input.functions import Function, Setting, Values, parameters_of
+from .._input.functions import Function, Setting, Values
 from ..bases.binding import BoundBasis
+from ..kernels import states_of
+from ..noise.levels import Level
+from .correlated import time_order, typical_error
 from .dataset import DataSet
 from .sources import Source
 from .structure import Structure
@@ -36,8 +40,12 @@ def obstacle_to_compiling(structure: Structure) -> str | None:
     """Why the kernels cannot take this noise or this prior."""
     if structure.prior.matrices:
         return "a prior's cov or precision is a function"
-    for noise in (dataset.noise for dataset in structure.datasets):
-        if noise.changes_shape and not noise.is_independent:
+    for dataset in structure.datasets:
+        noise = dataset.noise
+        may_vary = (
+            noise.is_independent or dataset.filters_in_lanes or dataset.turns_to_axes
+        )
+        if noise.changes_shape and not may_vary:
             return "parameters change correlated noise by more than a scale"
         if not noise.changes_shape and noise.fixed().singular:
             return "some rows are exact"
@@ -49,6 +57,8 @@ class _GivenColumns(NamedTuple):
 
     source: int
     whitener: Whitener | None
+    #: The order in which the program takes the rows, if it is not that of the data.
+    order: Array | None
 
 
 @attrs.frozen(eq=False)
@@ -73,7 +83,7 @@ class Compiled:
                 np.broadcast_to(source.function(values)[0], (count, source.size)).T
             )
         given, start = np.empty((count, self.program.given_size)), 0
-        for number, whitener in self._given_columns:
+        for number, whitener, order in self._given_columns:
             source = sources[number]
             for column in source.function(values) if source.size else ():
                 part = given[:, start : start + source.size]
@@ -81,6 +91,8 @@ class Compiled:
                 if whitener is not None:
                     is_finite = np.isfinite(part).all()
                     part[:] = whitener.whiten(part.T).T if is_finite else np.nan
+                if order is not None:
+                    part[:] = part[:, order]
                 start += source.size
         return Inputs(slots, given)
 
@@ -108,7 +120,9 @@ class _Describer:
             return self.slots.of_parameter[setting]
         if not isinstance(setting, Function):
             return self.slots.constant(setting)
-        number = self._numbers[setting, size]
+        return self._source_slot(self._numbers[setting, size], size)
+
+    def _source_slot(self, number: int, size: int) -> int:
         if number not in self._first_slots:
             if (trace := self._traces[number]) is not None:
                 self._first_slots[number] = self.slots.computed(trace)
@@ -118,24 +132,36 @@ class _Describer:
                 self.numpy_cost += _NUMPY_COST
         return self._first_slots[number]
 
+    def _level_slots(self, level: Level, rows: int) -> Array:
+        slots = np.array([self._slot(setting) for setting in level.settings])
+        return np.repeat(slots, rows) if level.of_row is None else slots[level.of_row]
+
     def _noise(
         self, dataset: DataSet
     ) -> tuple[Array, VaryingNoise | None, Whitener | None]:
         """Reference errors, how they vary, and any whitening to apply first."""
-        noise = dataset.noise
-        if noise.changes_shape:
-            sigma = noise.bare().std()
-            largest_y = np.abs(dataset.fixed_target).max(initial=0.0)
-            typical = sigma.max(initial=0.0) or largest_y or 1.0
-            varying = VaryingNoise(
-                sigma, self._slot(noise.scale), self._slot(noise.jitter)
-            )
-            return np.where(sigma > 0, sigma, typical), varying, None
-        whitener = None if noise.is_independent else noise.fixed()
-        std = noise.fixed().std() if whitener is None else np.ones(dataset.size)
-        if not parameters_of(noise.scale):
-            return std, None, whitener
-        return std, VaryingNoise(std, self._slot(noise.scale), ZERO_SLOT), whitener
+        noise, rows, whitener = dataset.noise, dataset.size, None
+        if not (noise.changes_shape or dataset.filters_in_lanes):
+            whitener = None if noise.is_independent else noise.fixed()
+            std = noise.fixed().std() if whitener is None else np.ones(rows)
+            if not noise.scale.parameters:
+                return std, None, whitener
+            scale = self._level_slots(noise.scale, rows)
+            return std, VaryingNoise(std, scale, np.full(rows, ZERO_SLOT)), whitener
+        scale, jitter = (
+            self._level_slots(s, rows) for s in (noise.scale, noise.jitter)
+        )
+        sigma = noise.errors()
+        std = np.full(rows, typical_error(dataset, sigma))
+        if noise.process is not None:
+            trace = self._traces[self._numbers[dataset, "noise"]]
+            states = states_of(noise.process.kernel)
+            return std, VaryingNoise(sigma, scale, jitter, trace, states), None
+        if dataset.turns_to_axes:
+            variances, axes = noise.principal_axes
+            jitter[:] = self._source_slot(self._numbers[dataset, "noise"], 1)
+            return std, VaryingNoise(np.sqrt(variances), scale, jitter), Rotation(axes)
+        return np.where(sigma > 0, sigma, std), VaryingNoise(sigma, scale, jitter), None
 
     def _varying_pieces(self, dataset: DataSet) -> list[tuple[int, list[int]]]:
         """The number of each source of columns, and the coefficients of those."""
@@ -155,10 +181,11 @@ class _Describer:
         basis = BoundBasis(tuple(t for t in dataset.basis.terms if not t.parameters))
         fixed = dataset.columns[np.isin(dataset.basis.names, basis.names)].tolist()
         traced, given = [], []
+        order = time_order(dataset) if dataset.filters_in_lanes else None
         more_fixed: list[Array] = []
         for number, columns in self._varying_pieces(dataset):
             if (trace := self._traces[number]) is None:
-                self.given_columns.append(_GivenColumns(number, whitener))
+                self.given_columns.append(_GivenColumns(number, whitener, order))
                 passes = 1 if whitener is None else 2
                 self.numpy_cost += _NUMPY_COST * dataset.size * len(columns) * passes
                 given += columns
@@ -185,7 +212,7 @@ class _Describer:
                 whitener.whiten(target[:, None])[:, 0],
             )
             residue, log_det = None, whitener.log_det
-        return DataDescription(
+        described = DataDescription(
             target,
             std,
             np.array(fixed, int),
@@ -196,6 +223,7 @@ class _Describer:
             noise,
             residue,
         )
+        return described if order is None else described.reordered(order)
 
     def prior(self) -> PriorDescription:
         bound = self._structure.prior
@@ -219,6 +247,11 @@ def compile_model(
 
     The result is None if the planner declines the model.
     """
+    by_key = dict(zip(sources, traces, strict=True))
+    if any(
+        d.filters_in_lanes and by_key[d, "noise"] is None for d in structure.datasets
+    ):
+        return None
     describer = _Describer(structure, sources, traces)
     data = [describer.data(dataset) for dataset in structure.datasets]
     with np.errstate(all="ignore"):

@@ -9,6 +9,7 @@ from .._algebra.problem import Data
 from .._input.functions import Function, Values, parameters_of, require_at, value_of
 from .._input.tables import X, length, take
 from ..bases.binding import BoundBasis
+from ..kernels import is_kernel
 from ..likelihood import Likelihood, noise_of
 
 
@@ -29,6 +30,21 @@ class DataSet:
         self.fixed_target = self.y
         if likelihood.mean is not None and not self.mean_parameters:
             self.fixed_target = self.y - self.mean({})
+
+    @property
+    def filters_in_lanes(self) -> bool:
+        """Whether compiled code is to factor a Gaussian process for each sample."""
+        noise = self.noise
+        is_native = noise.process is not None and is_kernel(noise.process.kernel)
+        varies = noise.changes_shape or self.basis.parameters or self.mean_parameters
+        return bool(is_native and varies and self.size and noise.scale.of_row is None)
+
+    @property
+    def turns_to_axes(self) -> bool:
+        """Whether a jitter varies on a dense matrix, which is then diagonalized."""
+        noise = self.noise
+        is_even = noise.scale.of_row is None and noise.jitter.of_row is None
+        return bool(noise.is_dense and noise.changes_shape and is_even and self.size)
 
     def mean(self, values: Values, x: X | None = None) -> Numbers:
         """The likelihood's mean at x, or at the kept rows."""

@@ -43,6 +43,7 @@ from .marginalization import (
     require_consistent,
     solve,
 )
+from .process import predict_process, with_process
 from .routing import Router
 from .structure import Structure
 from .vanishing import vanishing_columns
@@ -215,6 +216,36 @@ class LinearGaussianModel:
         operator[:, curve.columns] = curve.design(x, values)
         mean = operator @ solution.mean + curve.mean(x, values)
         return from_factor(mean, solution.covariance.transform(operator))
+
+    def predict_process(
+        self,
+        x: object,
+        /,
+        *,
+        with_curve: bool = False,
+        dataset: int | str | None = None,
+        **parameters: object,
+    ) -> Gaussian:
+        """The posterior of a `CeleriteNoise`'s process at ``x``, without white noise.
+
+        It includes the uncertainty of the linear parameters. Its mean, its std and each
+        draw cost O(N + M), for N rows and M new times.
+
+        Parameters
+        ----------
+        with_curve : bool
+            Whether to predict the model curve plus the process.
+        dataset : int or str, optional
+            Whose process, if several data sets have one.
+        """
+        structure = self._structure
+        values, place = (
+            structure.one_sample(parameters),
+            with_process(structure, dataset),
+        )
+        curve = Curve(structure, None, place) if with_curve else None
+        fit = self._fit(values)[2]
+        return predict_process(structure.datasets[place], x, values, fit, curve)
 
     def curves(
         self,

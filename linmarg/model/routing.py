@@ -92,7 +92,7 @@ class Router:
             compiled = compile_model(self._structure, self._sources, traces)
         if compiled is None:
             reason = (
-                self._obstacle or "its prior or its shape needs the careful algebra"
+                self._obstacle or "its prior, noise or shape needs the careful algebra"
             )
             _logger.info("The model is not compiled, because %s.", reason)
         if self._is_copy:

@@ -6,7 +6,9 @@ from functools import partial
 import attrs
 
 from .._algebra.common import Numbers
-from .._input.functions import Function, Values, is_linmargs
+from .._input.functions import Function, Values, is_linmargs, parameters_of
+from ..kernels import settings_of
+from .correlated import process_columns, sound_jitter
 from .dataset import DataSet
 from .structure import Structure
 
@@ -40,12 +42,28 @@ def _of_function(function: Function, size: int) -> Source:
     return Source(function.what, call, function.parameters, size, is_users)
 
 
+def _of_correlated_noise(dataset: DataSet) -> dict[Hashable, Source]:
+    noise, settings = dataset.noise, dataset.noise.scale.settings
+    if noise.process is not None and dataset.filters_in_lanes:
+        settings = settings + [s for _, s in settings_of(noise.process.kernel)]
+        label, function, size = "the kernel", process_columns, dataset.size
+    elif dataset.turns_to_axes:
+        settings = settings + noise.jitter.settings
+        label, function, size = "the jitter", sound_jitter, 1
+    else:
+        return {}
+    is_users = any(isinstance(setting, Function) for setting in settings)
+    columns, names = partial(function, dataset), parameters_of(*settings)
+    return {(dataset, "noise"): Source(label, columns, names, size, is_users)}
+
+
 def list_sources(structure: Structure) -> dict[Hashable, Source]:
-    """The keys are (data set, term), (data set, "mean") and (function, size)."""
+    """The keys are (data set, term), (data set, "mean" or "noise") and (function,
+    size)."""
     sources: dict[Hashable, Source] = {}
     for dataset in structure.datasets:
         size, noise = dataset.size, dataset.noise
-        whiten = not noise.is_independent
+        whiten = not (noise.is_independent or dataset.filters_in_lanes)
         for term in dataset.basis.terms:
             if term.parameters:
                 columns = partial(term.columns, dataset.x)
@@ -68,7 +86,8 @@ def list_sources(structure: Structure) -> dict[Hashable, Source]:
                 is_users,
                 whiten,
             )
-        for setting in noise.scale, noise.jitter:
+        sources |= _of_correlated_noise(dataset)
+        for setting in noise.scale.settings + noise.jitter.settings:
             if isinstance(setting, Function):
                 sources[setting, 1] = _of_function(setting, 1)
     for _, index, setting in structure.prior.varying:

@@ -81,10 +81,9 @@ class Uncompiled:
         sizes = np.abs(rows[..., :-1]).max(axis=1, initial=0.0)
         if noise.is_independent:
             sigma = noise.bare().std()
-            exact = (sigma == 0) & (not noise.jitter)
-            std = np.hypot(
-                noise.scale_at(values) * sigma[~exact], noise.jitter_at(values)
-            )
+            exact = (sigma == 0) & noise.jitter.is_zero
+            std = np.hypot(noise.scale.at(values) * sigma, noise.jitter.at(values))
+            std = std[..., ~exact]
             white = rows[:, ~exact] / std[..., None]
             return white, rows[:, exact], 2 * np.log(std).sum(axis=-1), sizes
         log_det = np.zeros(count)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from .._input.units import Unit, combine, is_same, span
 from .._runtime.errors import InputWarning, warn
+from ..kernels import settings_of
 from .dataset import DataSet
 
 
@@ -11,7 +12,12 @@ def _units_in(dataset: DataSet) -> dict[str, Unit]:
     likelihood, basis = dataset.likelihood, dataset.basis
     x_unit, y_unit = likelihood.x_unit, likelihood.y_unit
     found = basis.parameter_units(x_unit)
-    for setting, unit in (likelihood.jitter, span(y_unit)), (likelihood.mean, y_unit):
+    settings = [(jitter, span(y_unit)) for jitter in dataset.noise.jitter.settings]
+    if process := dataset.noise.process:
+        time = span(x_unit.get(process.column) if isinstance(x_unit, dict) else x_unit)
+        by_name = {"sigma": span(y_unit), "tau": time, "rho": time, "period": time}
+        settings += [(s, by_name.get(name)) for name, s in settings_of(process.kernel)]
+    for setting, unit in [*settings, (likelihood.mean, y_unit)]:
         if isinstance(setting, str):
             found[setting] = unit
     if y_unit is not None:

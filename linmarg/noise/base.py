@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra import structured
-from .._algebra.common import Array
+from .._algebra.common import Array, Numbers
 from .._algebra.covariance import Diagonal, Whitener
 from .._input.alignment import row_labels
 from .._input.arrays import (
@@ -58,27 +58,35 @@ class Noise(ABC):
 
 
 def factor_noise(
-    noise: Noise, x: X, kept: Array, scale: float, jitter: float, values: Values
+    noise: Noise, x: X, kept: Array, scale: Numbers, jitter: Numbers, values: Values
 ) -> Whitener:
-    """The factor of scale² C + jitter² I on the kept rows."""
+    """The factor of scale² C + jitter² I on the kept rows.
+
+    A scale or a jitter may have a value for each of those rows.
+    """
     arguments = {name: values[name] for name in noise.parameters}
     if not kept.any():
         return Diagonal(np.zeros(0))
     if is_built_in(noise):
         assert isinstance(noise, BuiltInNoise)
         return noise._factor(x, kept, scale, jitter, arguments)
-    name = type(noise).__name__
+    name, by_row = type(noise).__name__, np.ones((len(kept), 1))
+    if np.ndim(scale):
+        by_row[kept, 0], scale = scale, 1.0
+    if not by_row.all():
+        raise ValueError(f"the scale of a group must be above zero for {name}")
 
     def whiten(columns: Array) -> Array:
         what = f"{name}.whiten's result{describe(arguments)}"
-        white = as_array(noise.whiten(x, columns, **arguments), what)
+        white = as_array(noise.whiten(x, columns / by_row, **arguments), what)
         if white.shape != columns.shape:
             raise ValueError(f"{what} has shape {white.shape}, not {columns.shape}")
         return white
 
     what = f"{name}.log_determinant's result{describe(arguments)}"
     log_det = as_number(noise.log_determinant(x, **arguments), what)
-    return structured.scaled(structured.Opaque(whiten, log_det, kept), scale)
+    log_det += 2 * float(np.log(by_row).sum())
+    return structured.scaled(structured.Opaque(whiten, log_det, kept), float(scale))
 
 
 def is_built_in(noise: Noise) -> bool:
@@ -117,7 +125,7 @@ class BuiltInNoise(Noise):
 
     @abstractmethod
     def _factor(
-        self, x: X, kept: Array, scale: float, jitter: float, values: Values
+        self, x: X, kept: Array, scale: Numbers, jitter: Numbers, values: Values
     ) -> Whitener: ...
 
     def _whole(self, x: X, values: Values) -> Whitener:

@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from .._algebra.common import Array, Numbers
 from .._algebra.covariance import NotPositiveError, Whitener
+from .._algebra.state_space import Observed
 from .._algebra.structured import scaled
-from .._input.arrays import not_positive
-from .._input.functions import Setting, Values, parameters_of, require_at, value_of
+from .._input.arrays import not_positive, unique
+from .._input.functions import Values
 from .._input.messages import describe
 from .._input.tables import X
 from .base import Noise, factor_noise, is_built_in
-from .matrices import DiagonalNoise
-
-
-def checked_level(setting: Setting, name: str, values: Values) -> Numbers:
-    """The value of a scale or a jitter."""
-    value = value_of(setting, values)
-    good = (value >= 0) & (value < np.inf)
-    require_at(good, value, name, "finite and not negative", values)
-    return value
+from .levels import Groups, Level, LevelSetting
+from .matrices import DenseNoise, DiagonalNoise
+from .processes import CeleriteNoise, observe
 
 
 class BoundNoise:
@@ -31,15 +28,23 @@ class BoundNoise:
         noise: Noise,
         x: X,
         kept: Array,
-        scale: Setting | None,
-        jitter: Setting | None,
+        scale: LevelSetting,
+        jitter: LevelSetting,
+        groups: Groups | None,
     ) -> None:
-        self._noise, self._x, self._kept = noise, x, kept
-        self.scale = 1.0 if scale is None else scale
-        self.jitter = 0.0 if jitter is None else jitter
-        self.parameters = parameters_of(jitter, scale, *noise.parameters)
-        self.is_independent = isinstance(noise, DiagonalNoise) and is_built_in(noise)
-        mixes = parameters_of(jitter) or (jitter and parameters_of(scale))
+        self._noise, self._x, self._kept, self.groups = noise, x, kept, groups
+        self.scale = Level("scale", scale, 1.0, groups)
+        self.jitter = Level("jitter", jitter, 0.0, groups)
+        self.parameters = unique(
+            [*self.jitter.parameters, *self.scale.parameters, *noise.parameters]
+        )
+        form = noise if is_built_in(noise) else None
+        self.is_independent = isinstance(form, DiagonalNoise)
+        self.is_dense = isinstance(form, DenseNoise)
+        #: The noise, if it is a Gaussian process.
+        self.process = form if isinstance(form, CeleriteNoise) else None
+        only_scales = self.jitter.is_zero and self.scale.of_row is None
+        mixes = self.jitter.parameters or (self.scale.parameters and not only_scales)
         #: Whether parameters change it by more than an overall scale.
         self.changes_shape = bool(mixes or noise.parameters)
         self._fixed: Whitener | None = None
@@ -48,17 +53,11 @@ class BoundNoise:
         if not self.changes_shape:
             self.fixed()
 
-    def _factor(self, scale: float, jitter: float, values: Values) -> Whitener:
+    def _factor(self, scale: Numbers, jitter: Numbers, values: Values) -> Whitener:
         try:
             return factor_noise(self._noise, self._x, self._kept, scale, jitter, values)
         except NotPositiveError:
             raise not_positive(f"the noise cov{describe(values)}") from None
-
-    def scale_at(self, values: Values) -> Numbers:
-        return checked_level(self.scale, "scale", values)
-
-    def jitter_at(self, values: Values) -> Numbers:
-        return checked_level(self.jitter, "jitter", values)
 
     def bare(self) -> Whitener:
         """C alone, if it has no parameters."""
@@ -67,22 +66,38 @@ class BoundNoise:
     def fixed(self) -> Whitener:
         """Noise that does not change its shape, without any scale that varies."""
         if self._fixed is None:
-            scale = 1.0 if parameters_of(self.scale) else _number(self.scale_at({}))
-            self._fixed = self._factor(scale, _number(self.jitter_at({})), {})
+            scale = 1.0 if self.scale.parameters else self.scale.at_one({})
+            self._fixed = self._factor(scale, self.jitter.at_one({}), {})
         return self._fixed
 
     def at(self, values: Values) -> Whitener:
         if not self.parameters:
             return self.fixed()
-        scale = _number(self.scale_at(values))
+        scale = self.scale.at_one(values)
         if self.changes_shape:
-            return self._factor(scale, _number(self.jitter_at(values)), values)
-        return scaled(self.fixed(), scale)
+            return self._factor(scale, self.jitter.at_one(values), values)
+        return scaled(self.fixed(), float(scale))
+
+    def observed(self, values: Values) -> Observed:
+        """Its process at one sample."""
+        assert self.process is not None
+        levels = self.scale.at_one(values), self.jitter.at_one(values)
+        return observe(self.process, self._x, self._kept, *levels, values)
+
+    def errors(self) -> Array:
+        """The errors of the rows as given, without a process, a scale or a jitter."""
+        if self.process is None:
+            return self.bare().std()
+        return np.broadcast_to(self.process.sigma, self._kept.shape)[self._kept]
+
+    @cached_property
+    def principal_axes(self) -> tuple[Array, Array]:
+        """The eigenvalues and eigenvectors of a dense C, which a jitter only shifts."""
+        assert isinstance(self._noise, DenseNoise)
+        cov = self._noise.cov[np.ix_(self._kept, self._kept)]
+        variances, axes = np.linalg.eigh(cov)
+        return np.maximum(variances, 0), axes
 
     def __getstate__(self) -> dict[str, object]:
         # The factor of a user's noise holds a closure.
         return vars(self) if is_built_in(self._noise) else vars(self) | {"_fixed": None}
-
-
-def _number(value: Numbers) -> float:
-    return float(np.asarray(value).item())

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra import structured
-from .._algebra.common import Array
+from .._algebra.common import Array, Numbers
 from .._algebra.covariance import Diagonal, Whitener, factor_dense
 from .._input.arrays import (
     as_array,
@@ -33,9 +33,9 @@ def as_sigma(value: ArrayLike) -> Array:
     return read_only(sigma)
 
 
-def total_std(sigma: Array, kept: Array, scale: float, jitter: float) -> Array:
+def total_std(sigma: Array, kept: Array, scale: Numbers, jitter: Numbers) -> Array:
     std = scale * np.broadcast_to(sigma, kept.shape)[kept]
-    return np.asarray(np.hypot(std, jitter) if jitter else std)
+    return np.asarray(np.hypot(std, jitter) if np.any(jitter) else std)
 
 
 @attrs.frozen(eq=False)
@@ -48,7 +48,7 @@ class DiagonalNoise(BuiltInNoise):
         return np.asarray(np.isinf(self.sigma))
 
     def _factor(
-        self, x: X, kept: Array, scale: float, jitter: float, values: Values
+        self, x: X, kept: Array, scale: Numbers, jitter: Numbers, values: Values
     ) -> Whitener:
         return Diagonal(total_std(self.sigma, kept, scale, jitter))
 
@@ -74,9 +74,9 @@ class DenseNoise(BuiltInNoise):
         return np.asarray(np.isinf(np.diag(self.cov)))
 
     def _factor(
-        self, x: X, kept: Array, scale: float, jitter: float, values: Values
+        self, x: X, kept: Array, scale: Numbers, jitter: Numbers, values: Values
     ) -> Whitener:
-        cov = scale**2 * self.cov[np.ix_(kept, kept)]
+        cov = np.outer(scale, scale) * self.cov[np.ix_(kept, kept)]
         cov[np.diag_indices_from(cov)] += jitter**2
         return factor_dense(cov)
 
@@ -113,15 +113,17 @@ class BandedNoise(BuiltInNoise):
         return np.asarray(np.isinf(self.bands[0]))
 
     def _factor(
-        self, x: X, kept: Array, scale: float, jitter: float, values: Values
+        self, x: X, kept: Array, scale: Numbers, jitter: Numbers, values: Values
     ) -> Whitener:
         rows = np.flatnonzero(kept)
+        scales = np.broadcast_to(scale, rows.shape)
         bands = np.zeros((min(len(self.bands), len(rows)), len(rows)))
         for lag, band in enumerate(bands):
             first = rows[: len(rows) - lag]
             apart = rows[lag:] - first
             near = np.flatnonzero(apart < len(self.bands))
-            band[near] = scale**2 * self.bands[apart[near], first[near]]
+            both = scales[near] * scales[near + lag]
+            band[near] = both * self.bands[apart[near], first[near]]
         bands[0] += jitter**2
         return structured.factor_banded(bands)
 
@@ -151,7 +153,9 @@ class LowRankNoise(BuiltInNoise):
         return np.broadcast_to(np.isinf(self.sigma), len(self.vectors))
 
     def _factor(
-        self, x: X, kept: Array, scale: float, jitter: float, values: Values
+        self, x: X, kept: Array, scale: Numbers, jitter: Numbers, values: Values
     ) -> Whitener:
         std = total_std(self.sigma, kept, scale, jitter)
-        return structured.factor_low_rank(std, scale * self.vectors[kept])
+        return structured.factor_low_rank(
+            std, np.reshape(scale, (-1, 1)) * self.vectors[kept]
+        )

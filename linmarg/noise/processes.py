@@ -2,41 +2,70 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import attrs
 import numpy as np
 
-from .._algebra import structured
-from .._algebra.common import Array
+from .._algebra.common import Array, Numbers
 from .._algebra.covariance import Whitener
+from .._algebra.state_space import Component, Observed, factor_process
 from .._input.functions import Function, Values
 from .._input.messages import brief
 from .._input.tables import X, numbers, pick, take
+from ..kernels import components_of, is_kernel
 from .base import BuiltInNoise
 from .matrices import as_sigma, total_std
 
 
-def _as_kernel(kernel: Callable[..., Any] | Any) -> Any:
-    if isinstance(kernel, Function) or hasattr(kernel, "get_celerite_matrices"):
+def _is_term(kernel: object) -> bool:
+    return is_kernel(kernel) or hasattr(kernel, "get_celerite_matrices")
+
+
+def _as_kernel(kernel: Any) -> Any:
+    if isinstance(kernel, Function) or _is_term(kernel):
         return kernel
     if not callable(kernel):
         raise TypeError(
-            "kernel must be a celerite2 term, or a function that returns one"
+            "kernel must be one of linmarg.kernels, a celerite2 term, or a function "
+            "that returns one"
         )
     return Function(kernel, "the kernel function")
 
 
+def _celerite_components(term: Any, gaps: Array) -> list[Component]:
+    variances, rates, *oscillating = term.get_coefficients()
+    found = [
+        Component([np.exp(-rate * gaps)], [variance])
+        for variance, rate in zip(variances, rates, strict=True)
+    ]
+    for even, odd, rate, frequency in zip(*oscillating, strict=True):
+        decay, phase = np.exp(-rate * gaps), frequency * gaps
+        cos, sin = decay * np.cos(phase), decay * np.sin(phase)
+        found.append(Component([cos, sin, -sin, cos], [even, odd]))
+    return found
+
+
+def _white_variance(term: Any) -> float:
+    """What a celerite2 term adds at zero lag, as one convolved with an exposure
+    does."""
+    if is_kernel(term):
+        return 0.0
+    total = term.get_celerite_matrices(np.zeros(1), np.zeros(1))[1][0]
+    real, _, oscillating, *_ = term.get_coefficients()
+    return float(total - (np.sum(real) + np.sum(oscillating)))
+
+
 @attrs.frozen(eq=False)
 class CeleriteNoise(BuiltInNoise):
-    """A Gaussian process in x plus independent errors, in O(N). Needs celerite2.
+    """A Gaussian process in x plus independent errors, in O(N).
 
     Parameters
     ----------
-    kernel : celerite2.terms.Term or function
-        A term, or a function that returns one, whose arguments are nonlinear
-        parameters: ``lambda amp, rho: terms.Matern32Term(sigma=amp, rho=rho)``.
+    kernel : kernel, celerite2.terms.Term or function
+        One of `linmarg.kernels`, or a sum of them. It may also be a celerite2 term, or
+        a function that returns one, whose arguments are nonlinear parameters. Those
+        are not compiled.
     sigma : array_like
         The independent errors.
     column : str, optional
@@ -50,24 +79,44 @@ class CeleriteNoise(BuiltInNoise):
     @property
     def parameters(self) -> tuple[str, ...]:
         """The names of its nonlinear parameters."""
-        return self.kernel.parameters if isinstance(self.kernel, Function) else ()
+        has_names = isinstance(self.kernel, Function) or is_kernel(self.kernel)
+        return self.kernel.parameters if has_names else ()
 
     def _missing(self) -> Array:
         return np.asarray(np.isinf(self.sigma))
 
     def _factor(
-        self, x: X, kept: Array, scale: float, jitter: float, values: Values
+        self, x: X, kept: Array, scale: Numbers, jitter: Numbers, values: Values
     ) -> Whitener:
-        x = take(x, kept)
-        if isinstance(x, dict) and self.column is None:
-            raise TypeError("x is a table: name its times with CeleriteNoise(column=)")
-        times = numbers(
-            x if self.column is None else pick(x, self.column), "the kernel"
-        )
-        term = (
-            self.kernel.raw(values)
-            if isinstance(self.kernel, Function)
-            else self.kernel
-        )
-        std = total_std(self.sigma, kept, scale, jitter)
-        return structured.factor_semiseparable(term, times, std**2, scale)
+        return factor_process(observe(self, x, kept, scale, jitter, values))
+
+
+def times_of(noise: CeleriteNoise, x: X) -> Array:
+    if isinstance(x, dict) and noise.column is None:
+        raise TypeError("x is a table: name its times with CeleriteNoise(column=)")
+    return numbers(x if noise.column is None else pick(x, noise.column), "the kernel")
+
+
+def observe(
+    noise: CeleriteNoise,
+    x: X,
+    kept: Array,
+    scale: Numbers,
+    jitter: Numbers,
+    values: Values,
+) -> Observed:
+    """The process at one sample, and how the kept rows see it."""
+    times, term = times_of(noise, take(x, kept)), noise.kernel
+    term = term.raw(values) if isinstance(term, Function) else term
+    if not _is_term(term):
+        raise TypeError(f"the kernel function must return a kernel, not {term!r}")
+
+    def dynamics(gaps: Array) -> list[Component]:
+        with np.errstate(all="ignore"):
+            if is_kernel(term):
+                return components_of(term)(gaps, values)
+            return _celerite_components(term, gaps)
+
+    variance = total_std(noise.sigma, kept, scale, jitter) ** 2
+    variance += scale**2 * _white_variance(term)
+    return Observed(dynamics, times, np.broadcast_to(scale, times.shape), variance)

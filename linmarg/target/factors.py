@@ -32,7 +32,7 @@ def read_function(
 
 
 def _for_each_sample(function: Function, values: Values, count: int) -> Array:
-    return np.broadcast_to(function(values, 1), (count, 1))
+    return np.broadcast_to(function(values, 1) if count else 0.0, (count, 1))
 
 
 def is_met(constraint: Function, values: Values, count: int) -> Array:

@@ -203,6 +203,8 @@ def test_a_function_that_does_not_trace_fits_too():
     data = f(x, 3, 0.8, 1) + sigma * np.random.default_rng(0).normal(size=30)
     found = lm.curve_fit(f, x, data, sigma=sigma, bounds={"k": (0.01, 10)}, rng=0)
     for ours, theirs in zip(
-        found, optimize.curve_fit(f, x, data, [3, 0.8, 1], sigma), strict=True
+        found,
+        optimize.curve_fit(f, x, data, [3, 0.8, 1], sigma, ftol=1e-15, xtol=1e-15),
+        strict=True,
     ):
         assert_allclose(ours, theirs, 1e-4)

@@ -161,12 +161,12 @@ def test_a_constraint_and_a_factor_in_every_sampler():
     target = lm.MarginalPosterior(
         model,
         priors,
-        constraint=lambda P, s: P - 5 < 2 * s,
+        constraint=lambda P, s: 2 * s > P - 5,
         log_factor=lambda P: -0.5 * ((P - 5.8) / 0.1) ** 2,
     )
     P, s = np.meshgrid(5 + (np.arange(600) + 0.5) / 300, (np.arange(601) + 0.5) / 601)
     density = model.log_marginal_likelihood(P=P, s=s) - 0.5 * ((P - 5.8) / 0.1) ** 2
-    density = np.where(P - 5 < 2 * s, density, -np.inf)
+    density = np.where(2 * s > P - 5, density, -np.inf)
     expected = special.logsumexp(density) - np.log(np.isfinite(density).sum())
     runs = (
         target.sample(2000, rng=0),

@@ -92,7 +92,7 @@ def _unreached_in_sweep(
             > limit
         )
         total += np.exp(np.minimum(values + log_mass - level, 0))[is_thin].sum()
-    return min(1.0, total / len(reservoirs))
+    return total / (len(reservoirs) + total)  # The sampler's own ln Z lacks this mass.
 
 
 def judge(

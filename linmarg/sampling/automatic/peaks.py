@@ -26,7 +26,11 @@ from .tempering import Particles, Population, Reservoir, temper
 def probe_terrain(job: Job) -> Terrain:
     target = job.untimed.until(job.budget.clock, job.settings.probing_deadline)
 
+    allowance = job.settings.probing_deadline * job.budget.left
+
     def surface(coordinates: Array) -> Array:
+        if job.budget.used + coordinates.shape[1] > allowance:
+            raise OutOfTimeError
         job.budget.spend(coordinates.shape[1])
         return target.at_coordinates(coordinates, request=ROUGH)[0]
 
@@ -146,6 +150,8 @@ def temper_from_peaks(job: Job, found: list[Peaks], effort: int) -> list[Particl
             ), base
 
         draws = settings.reservoir_per_particle * count
+        if draws > allowance:
+            return None
         from_prior = space.coordinates(space.draw(rng, round(share * draws)))
         coordinates, allowed = mixture.draw(rng, draws - from_prior.shape[1])
         coordinates = np.hstack([coordinates[:, allowed], from_prior])
