@@ -1,11 +1,10 @@
 """Weekly CO₂ at Mauna Loa, gaps included: a trend, seasons and correlated noise.
 
 The data are those of C. D. Keeling and T. P. Whorf (Scripps Institution of
-Oceanography), as statsmodels ships them. This needs statsmodels and celerite2.
+Oceanography), as statsmodels ships them. This needs statsmodels.
 """
 
 import numpy as np
-from celerite2 import terms
 from plotting import panels, save
 from scipy import stats
 from statsmodels.datasets import co2
@@ -13,7 +12,7 @@ from statsmodels.datasets import co2
 import linmarg as lm
 
 series = co2.load_pandas().data["co2"]
-noise = lm.CeleriteNoise(lambda wander, days: terms.RealTerm(a=wander**2, c=1 / days))
+noise = lm.CeleriteNoise(lm.kernels.Exponential(sigma="wander", tau="days"))
 data = lm.Likelihood(
     series.index, np.ma.masked_invalid(series), noise=noise, jitter="white"
 )

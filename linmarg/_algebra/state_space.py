@@ -51,21 +51,22 @@ def oscillator(
     excess = (2 * quality - 1) * (2 * quality + 1)
     split = damping * np.maximum(np.sqrt(abs(excess)), _LEAST_SPLIT)
 
-    def ringing() -> tuple[Numbers, Numbers]:
-        decay, phase = np.exp(gaps * -damping), gaps * split
-        return decay * np.cos(phase), decay * np.sin(phase)
+    rings, phase = not may_creep or excess > 0, gaps * split
 
-    def creeping() -> tuple[Numbers, Numbers]:
-        """The same with cosh and sinh, written so that nothing overflows or cancels."""
-        slow = np.exp(gaps * (-(frequency**2) / (damping + split)))
-        odd = slow * np.expm1(gaps * (-2 * split)) * -0.5
-        return slow - odd, odd
+    def either(
+        ringing: Callable[[], Numbers], creeping: Callable[[], Numbers]
+    ) -> Numbers:
+        if isinstance(rings, bool | np.bool_):
+            return ringing() if rings else creeping()
+        return np.where(rings, ringing(), creeping())
 
-    if isinstance(excess, float) or not may_creep:
-        even, odd = creeping() if may_creep and excess <= 0 else ringing()
-    else:
-        pairs = zip(ringing(), creeping(), strict=True)
-        even, odd = (np.where(excess > 0, *pair) for pair in pairs)
+    # Creeping has cosh and sinh. Their growth is moved into the decay, against
+    # overflow.
+    rate = either(lambda: damping, lambda: frequency**2 / (damping + split))
+    odd = either(lambda: np.sin(phase), lambda: -0.5 * np.expm1(-2 * phase))
+    even = either(lambda: np.cos(phase), lambda: 1 - odd)
+    decay = np.exp(gaps * -rate)
+    even, odd = even * decay, odd * decay
     lag, swing = odd * (damping / split), odd * (frequency / split)
     return Component([even + lag, swing, -swing, even - lag], [variance, 0.0])
 

@@ -31,6 +31,8 @@ from .whitening import scratch_size, whitener_for
 _CHUNK_DOUBLES = 3072
 #: Fewer rows than the first waste time between chunks, and more lengthen the sums.
 _CHUNK_ROWS = 16, 64
+#: A process has many columns. An odd length keeps them from sharing sets of the cache.
+_PROCESS_CHUNK_ROWS = 9
 #: About how many nanoseconds each sample spends on an instruction, and on a product.
 _INSTRUCTION_COST, _PRODUCT_COST = 0.04, 0.08
 
@@ -47,6 +49,27 @@ class _Columns(NamedTuple):
     private_varying: list[int]
     shared_varying: list[int]
     shared_orthonormal: list[int]
+
+
+class Summands(NamedTuple):
+    """What one data set adds to the sums of its group, for those who work them out."""
+
+    part: DataDescription
+    #: The group's fixed and then its unit columns, whitened, as rows.
+    fixed: Array
+    #: How many columns vary in the group, and the place of each of this data set's.
+    varying: int
+    places: dict[int, int]
+    #: By their places, the whitened columns that vary only in other data sets.
+    strangers: dict[int, Array]
+    first_sum: int
+
+    def matrix_in(self, sums: Array) -> Array:
+        """The group's part of `Request.sums`."""
+        pitch = self.varying + len(self.fixed)
+        return sums[self.first_sum :][: (pitch + 1) * pitch].reshape(
+            pitch + 1, pitch, -1
+        )
 
 
 def _likeness(part: DataDescription) -> Hashable:
@@ -69,6 +92,9 @@ class Layout:
         self.given_size = 0
         #: About how many nanoseconds a sample takes.
         self.cost = 0.0
+        #: For each data set in order, and the rows of `Request.sums`.
+        self.summands: list[Summands] = []
+        self.sum_rows = 1
         self._unit_sizes: dict[int, float] = {}
         for part in (part for planned in plan.groups for part in planned.members):
             for column in part.varying.tolist():
@@ -214,6 +240,21 @@ class Layout:
         is_flat = self._prior_slots(unknown)[1] == NO_SLOT
         return self._unit_sizes.get(unknown, 0.0) if is_flat else 0.0
 
+    def _list_summands(
+        self, parts: list[DataDescription], rows: Array, varying: list[int]
+    ) -> None:
+        ends = np.cumsum([len(part.std) for part in parts])[:-1]
+        for part, fixed in zip(parts, np.split(rows, ends, axis=1), strict=True):
+            places = {c: varying.index(c) for c in part.varying.tolist()}
+            strangers = {
+                varying.index(c): part.design[:, i] / part.std
+                for i, c in enumerate(part.columns.tolist())
+                if c in varying
+            }
+            self.summands.append(
+                Summands(part, fixed, len(varying), places, strangers, self.sum_rows)
+            )
+
     def _add_group(
         self, planned: PlannedGroup, columns: _Columns, in_root: list[int]
     ) -> None:
@@ -228,9 +269,9 @@ class Layout:
         fixed_at = [*range(first_varying), *range(first_varying + len(varying), order)]
         pivots = order - len(in_root)
         vectors = len(varying) + has_varying_noise + 1
-        if any(part.noise and part.noise.process for part in planned.members):
-            vectors = _CHUNK_DOUBLES  # Its many columns call for the shortest chunk.
         chunk = int(np.clip(_CHUNK_DOUBLES // WIDTH // vectors, *_CHUNK_ROWS))
+        if any(part.noise and part.noise.process for part in planned.members):
+            chunk = _PROCESS_CHUNK_ROWS
         outputs = {column: i * chunk for i, column in enumerate(varying)}
 
         segments, start = [], 0
@@ -241,9 +282,9 @@ class Layout:
             start += rows.shape[1]
             if not parts[0].noise:
                 products += rows[units:] @ rows[units:].T
-            segments.append(
-                self._segment(parts, np.roll(rows, -units, axis=0), outputs, chunk)
-            )
+            rows = np.roll(rows, -units, axis=0)
+            segments.append(self._segment(parts, rows, outputs, chunk))
+            self._list_summands(parts, rows, varying)
         sums = order**2 / 2 if has_varying_noise else len(varying) * (order + units)
         self.cost += _PRODUCT_COST * (start * sums + order**3 / 3)
         gram = np.zeros((order, order))
@@ -274,8 +315,10 @@ class Layout:
                 in_root=self._table(in_root),
                 unknowns=self._table(unknowns),
                 conditionals=self._conditionals,
+                first_sum=self.sum_rows,
             )
         )
+        self.sum_rows += (units + order) * (units + order + 1)
         self._conditionals += (units + pivots) * (order + 1)
 
     def _add_groups(self) -> None:

@@ -18,15 +18,16 @@ from .._runtime.lanes import (
 from .._runtime.statements import (
     Matrix,
     Memory,
+    Variable,
     integers_at,
     loop,
     reals_at,
     running,
     when,
 )
-from .records import NO_SLOT, ZERO_SLOT, Group
+from .records import NO_SLOT, ZERO_SLOT, Group, Request
 from .reduction import Reduction, kernel_of, reach, take_off
-from .tile import EXTREME
+from .tile import EXTREME, Tile
 
 #: Beyond this relative error in the pivots, the estimate of the error is itself unsure.
 _LARGEST_SLIP = 1e-3
@@ -65,6 +66,15 @@ def _add_products(
 
 
 class NormalEquations(Reduction):
+    def __init__(self, tile: Tile, request: Request) -> None:
+        super().__init__(tile, request)
+        self._has_sums = Integer.of(request.sums) > 0
+        #: The squared size of all that has been taken off y.
+        self._fitted = running(0.0)
+
+    def _given_sum(self, row: IntegerLike) -> Real:
+        return self.tile.part_of(self.request.sums).row(row).as_vectors()[0]
+
     def size(self, group: Group) -> IntegerLike:
         return group.order
 
@@ -75,11 +85,8 @@ class NormalEquations(Reduction):
                 matrix[i, j] = constant[i, j]
             matrix[group.order, i] = constant[i, i]
 
-    def add_rows(self, group: Group, matrix: Matrix[Real]) -> None:
-        """The sums run over the varying, then the fixed, then the unit columns."""
+    def _sum_rows(self, group: Group, sums: Matrix[Real], summed: Integer) -> None:
         space, count = self.space, group.varying + group.fixed
-        sums = Matrix(space.sums, count + group.units)
-        summed = choose(Integer.of(group.has_varying_noise) > 0, count, group.varying)
         for i in loop(summed):
             for j in loop(i, sums.pitch):
                 sums[i, j] = 0.0
@@ -101,9 +108,22 @@ class NormalEquations(Reduction):
                 corner = mixed.corner(group.varying, 0)
                 _add_products(corner, fixed, fixed, rows, space.weights)
 
-        position = integers_at(group.position)
+    def add_rows(self, group: Group, matrix: Matrix[Real]) -> None:
+        """The sums run over the varying, then the fixed, then the unit columns."""
+        count, position = group.varying + group.fixed, integers_at(group.position)
+        sums = Matrix(self.space.sums, count + group.units)
+        summed = choose(Integer.of(group.has_varying_noise) > 0, count, group.varying)
+        with when(~self._has_sums):
+            self._sum_rows(group, sums, summed)
+            for i in loop(summed):
+                matrix[group.order, position[i]] += sums[i, i]
+        with when(self._has_sums):
+            for i in loop(summed):
+                for j in loop(i, sums.pitch):
+                    sums[i, j] = self._given_sum(group.first_sum + i * sums.pitch + j)
+                size = self._given_sum(group.first_sum + sums.pitch * sums.pitch + i)
+                matrix[group.order, position[i]] += size
         for i in loop(summed):
-            matrix[group.order, position[i]] += sums[i, i]
             for j in loop(i, count):
                 total = running(0.0)
                 total.value = sums[i, j]
@@ -131,6 +151,7 @@ class NormalEquations(Reduction):
             matrix[j, last] = multiply_add(-mean, matrix[k, j], matrix[j, last])
         matrix[last, last] += change
         matrix[matrix.pitch, last] += mean * mean * size
+        self._fitted.value += mean * mean * size
 
     def eliminate(self, group: Group, matrix: Matrix[Real]) -> None:
         """Each pivot is θ = mean + std z, with z standard normal."""
@@ -163,6 +184,10 @@ class NormalEquations(Reduction):
                     conditional[i] = -matrix[k, i] * inverse
                 conditional[last] = slots[mean_slot] + matrix[k, last] * inverse
                 conditional[group.order] = sqrt(inverse)
+        with when(self._has_sums):
+            self._fitted.value += (
+                reach(matrix, last, group.pivots) - matrix[group.order, last]
+            )
 
     def pass_up(self, group: Group, matrix: Matrix[Real], root: Matrix[Real]) -> None:
         in_root = integers_at(group.in_root).after(0 - group.pivots)
@@ -174,9 +199,16 @@ class NormalEquations(Reduction):
     def finish(self, root: Matrix[Real]) -> tuple[Real, Real]:
         last = root.pitch - 1
         rounding = self.space.slots[self.space.header.sum_error]
-        slip = rounding * self.loss.value
-        error = multiply_add(rounding, reach(root, last, last), slip)
-        return root[last, last], where(slip < _LARGEST_SLIP, error, math.nan)
+        slip = (rounding + self.request.sums_error) * self.loss.value
+        size, squares = reach(root, last, last), Variable(root[last, last])
+        error = Variable(multiply_add(rounding, size, slip))
+        with when(self._has_sums):
+            squares.value += self._given_sum(0)
+            # Given sums touch only the columns that are fitted, and not y with itself.
+            error.value += self.request.sums_error * sqrt(
+                size * abs(self._fitted.value)
+            )
+        return squares.value, where(slip < _LARGEST_SLIP, error.value, math.nan)
 
 
 reduce_by_normal_equations = kernel_of(NormalEquations)

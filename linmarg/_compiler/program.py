@@ -49,6 +49,7 @@ class Program:
         self.given_size = self._layout.given_size
         #: About how many nanoseconds a sample takes.
         self.cost = self._layout.cost
+        self.summands, self.sum_rows = self._layout.summands, self._layout.sum_rows
 
     def run(self, kernel: Kernel, inputs: Inputs, request: Request, out: Array) -> bool:
         """One method alone. Fill ``out``, and return whether any sample got NaN."""
@@ -84,6 +85,20 @@ class Program:
         doubted = np.flatnonzero(np.isnan(out))
         again = np.empty(len(doubted))
         in_doubt = self.run(reduce_by_householder, inputs.take(doubted), request, again)
+        out[doubted] = again
+        return in_doubt
+
+    def from_sums(
+        self, inputs: Inputs, request: Request, sums: Array, error: float, out: Array
+    ) -> bool:
+        """The same from sums that stand in for the rows, and from the rows if in
+        doubt."""
+        given = request._replace(sums=address_of(sums), sums_error=error)
+        if not self.run(reduce_by_normal_equations, inputs, given, out):
+            return False
+        doubted = np.flatnonzero(np.isnan(out))
+        again = np.empty(len(doubted))
+        in_doubt = self.log_evidence(inputs.take(doubted), request, again)
         out[doubted] = again
         return in_doubt
 

@@ -90,6 +90,7 @@ class Group(NamedTuple):
     in_root: IntegerLike  # * Where the columns after the pivots are in the root.
     unknowns: IntegerLike  # * The row of the draws for each unit, then each column.
     conditionals: IntegerLike  # Where in that area its conditional distributions go.
+    first_sum: IntegerLike  # Where its part of `Request.sums` starts.
 
 
 class Areas(NamedTuple):
@@ -142,3 +143,10 @@ class Request(NamedTuple):
     #: become its weight on each standard normal of a draw, and its mean.
     combinations: IntegerLike = 0
     unknowns: IntegerLike = 0
+    #: * Sums that stand in for all rows of data, or zero. They are padded like
+    #: ``rows``. The first is ln det of the varying noise. Then each group has a square
+    #: matrix over its varying, fixed and unit columns, and one more row with their
+    #: squared sizes.
+    sums: IntegerLike = 0
+    #: Their error, as a share of the product of two columns' sizes.
+    sums_error: RealLike = 0.0

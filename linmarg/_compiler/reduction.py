@@ -44,7 +44,7 @@ class Reduction(ABC):
     """
 
     def __init__(self, tile: Tile, request: Request) -> None:
-        self.tile, self.space, self._request = tile, tile.space, request
+        self.tile, self.space, self.request = tile, tile.space, request
         self.drawing = Integer.of(request.rows) > 0
         self._at_best = Integer.of(request.at_best) > 0
         #: The precision lost in all pivots so far.
@@ -121,7 +121,7 @@ class Reduction(ABC):
         value = constant - 0.5 * (squares + self.tile.log_determinant.total())
         is_precise = (
             error
-            < abs(value) * self._request.relative_tolerance + self._request.tolerance
+            < abs(value) * self.request.relative_tolerance + self.request.tolerance
         )
         return where(is_precise & (abs(value) < math.inf), value, math.nan)
 
@@ -193,19 +193,27 @@ def kernel_of(method: type[Reduction]) -> Kernel:
         rows: Integer,
         combinations: Integer,
         unknowns: Integer,
+        sums: Integer,
+        sums_error: Real,
     ) -> Integer:
         """Write ln p(y) of each sample to ``out``, and return whether any got NaN."""
         request = Request(
-            tolerance, relative_tolerance, at_best, rows, combinations, unknowns
+            tolerance,
+            relative_tolerance,
+            at_best,
+            rows,
+            combinations,
+            unknowns,
+            sums,
+            sums_error,
         )
         space, in_doubt = Workspace(program, work), Variable(Integer.of(0))
-        padded = (count + (WIDTH - 1)) // WIDTH * WIDTH
         for first in loop(0, count, WIDTH):
             reduction = method(Tile(space, batch, first, count), request)
             value = reduction.log_evidence()
             reduction.tile.write(value, out)
             in_doubt.value = choose(value.is_nan().any(), 1, in_doubt.value)
-            table = Matrix(reals_at(rows).after(first), padded)
+            table = reduction.tile.part_of(rows)
             with when((rows > 0) & combinations.equals(0)):
                 reduction.draw(table)
             for number in loop(combinations):

@@ -71,6 +71,7 @@ class Tile:
     ) -> None:
         """``batch`` has the address of the given columns, and then of each input."""
         self.space, self.first = space, first
+        self._padded = (count + (WIDTH - 1)) // WIDTH * WIDTH
         self._lanes = smaller(count - first, WIDTH)
         self.log_determinant = LogProduct()
         header, slots, addresses = space.header, space.slots, integers_at(batch)
@@ -86,6 +87,10 @@ class Tile:
             pair = integers_at(header.squares).after(2 * i)
             value = slots[pair[0]]
             slots[pair[1]] = where(value < 0, math.nan, value * value)
+
+    def part_of(self, rows: IntegerLike) -> Matrix[Real]:
+        """Its own columns, of rows that span the batch padded to whole tiles."""
+        return Matrix(reals_at(rows).after(self.first), self._padded)
 
     def _read(self, values: Memory[Real], slot: Memory[Real]) -> None:
         values = values.after(self.first)

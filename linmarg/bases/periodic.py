@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -13,9 +14,10 @@ from .._algebra.double_double import DoubleDouble
 from .._compiler.tracer import Tracer, assume
 from .._compiler.trigonometry import LARGEST_PHASE
 from .._input.arrays import read_only
-from .._input.functions import Values
+from .._input.functions import Values, is_linmargs, parameters_of
 from .._input.tables import X, numbers
-from .builtin import POSITIVE, BuiltIn, as_order, optional_names, setting
+from .builtin import POSITIVE, BuiltIn, BuiltInTerm, as_order, optional_names, setting
+from .terms import Term
 
 
 class _Harmonics(BuiltIn):
@@ -61,6 +63,33 @@ class _Harmonics(BuiltIn):
             first = double_double.times(value, double_double.PER_RADIAN)
         multiples = range(2, len(self.names) // 2 + 1)
         return [first, *(double_double.times(float(k), first) for k in multiples)]
+
+
+class Waves(NamedTuple):
+    """A term that is nothing but the harmonics of one frequency, at some x."""
+
+    #: Measured from where the phase is zero.
+    x: Array
+    span: float
+    harmonics: int
+    #: The frequency for a batch, in turns for each unit of x.
+    rate: Callable[[Values], DoubleDouble]
+
+
+def waves_of(term: Term, x: X) -> Waves | None:
+    if not isinstance(term, BuiltInTerm) or not isinstance(term.basis, _Harmonics):
+        return None
+    basis = term.basis
+    if not is_linmargs(type(basis).columns) or parameters_of(term.settings()["x0"]):
+        return None
+
+    def rate(values: Values) -> DoubleDouble:
+        high, low = basis._turns_per_unit(term.arguments(values))[0]
+        return np.ravel(high), np.ravel(low)
+
+    shifted = np.asarray(basis._shifted(term.view.x(x), {}))
+    span = float(np.ptp(shifted)) if len(shifted) else 0.0
+    return Waves(shifted, span, len(term.names) // 2, rate) if span else None
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)

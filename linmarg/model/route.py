@@ -12,6 +12,7 @@ from .._input.functions import Values, sample_of, take_samples
 from .._runtime.processor import WIDTH
 from .._runtime.threads import for_each
 from .compiled import BASE_COST, Compiled
+from .fourier_sums import FourierSums, fourier_sums
 from .sources import Source
 from .structure import Structure
 from .uncompiled import Uncompiled
@@ -28,7 +29,9 @@ _BLOCK_SAMPLES, _BLOCK_TIME, _BLOCK_DOUBLES = 2**15, 2e6, 2**17
 #: If NumPy makes more numbers than this for a sample, a whole tile would take too much
 #: memory.
 _LARGEST_TILED = 2**19
-#: The same limits for a block of draws, which has more overhead to hide.
+#: Beside Fourier transforms, about this share of samples is summed row by row.
+_DIRECT_SHARE = 0.01
+#: The limits for a block of draws, which has more overhead to hide.
 _DRAW_SAMPLES, _DRAW_TIME = 2**13, 5e7
 
 
@@ -48,13 +51,22 @@ class Route:
     sources: list[Source]
     compiled: Compiled | None
     uncompiled: Uncompiled
+    sums: FourierSums | None = None
+
+    def prepared_for(self, examples: Values, count: int) -> "Route":
+        """With Fourier transforms, if they pay for that many samples like these."""
+        if self.compiled is None or self.compiled.program.given_size:
+            return self
+        sums = fourier_sums(self.structure, self.compiled.program, examples, count)
+        return self if sums is None else attrs.evolve(self, sums=sums)
 
     @property
     def cost(self) -> float:
         """About how many nanoseconds a sample takes. It is the same on any machine."""
         if not self.structure.parameters:
             return BASE_COST
-        return (self.compiled or self.uncompiled).cost
+        cost = (self.compiled or self.uncompiled).cost
+        return cost if self.sums is None else self.sums.cost + _DIRECT_SHARE * cost
 
     def _block_size(self, samples: int, time: float) -> int:
         if self.compiled is None:
@@ -87,8 +99,10 @@ class Route:
         """ln p(y) of each sample."""
         if not values:
             return np.full(count, self.uncompiled.constant)
-        compiled, out = self.compiled, np.empty(count)
+        compiled, sums, out = self.compiled, self.sums, np.empty(count)
         step = self._block_size(_BLOCK_SAMPLES, _BLOCK_TIME)
+        if sums is not None:
+            step = WIDTH * max(1, _BLOCK_DOUBLES // sums.rows // WIDTH)
 
         def evaluate(start: int) -> None:
             found = out[start : start + step]
@@ -101,7 +115,14 @@ class Route:
                 found[:] = np.nan
             else:
                 inputs = compiled.inputs(self.sources, block, len(found))
-                if not compiled.program.log_evidence(inputs, request, found):
+                if sums is None:
+                    in_doubt = compiled.program.log_evidence(inputs, request, found)
+                else:
+                    given = sums.at(block, len(found))
+                    in_doubt = compiled.program.from_sums(
+                        inputs, request, given, sums.error, found
+                    )
+                if not in_doubt:
                     return
                 if request.at_best:
                     found[np.isnan(found)] = -np.inf

@@ -137,7 +137,7 @@ class Router:
 
     def for_batch(self, values: Values, count: int) -> Route:
         if count >= _FEWEST_SAMPLES and count * self._structure.rows >= _FEWEST_POINTS:
-            return self.for_large_batches(values)
+            return self.for_large_batches(values).prepared_for(values, count)
         if count and self._has_users_code and _logger.isEnabledFor(logging.INFO):
             self._trace_users_code(values)  # Only to say what would not compile.
         return self.for_small_batches()

@@ -3,16 +3,19 @@
 Where x is a table, ``column=`` names the column to plot against. Among several data
 sets, ``dataset=`` picks one with its own columns. By default all are shown, less their
 own columns, with the curve that they share. ``component=`` likewise takes the rest of
-the model off the data.
+the model off the data. Each data set, group or band has its own colour. The faint part
+of an error bar is jitter, and dense data are binned.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from .._algebra.common import Array
 from .._input.arrays import Seed, as_array, as_number, require_known
@@ -24,15 +27,19 @@ from ..model.curves import Component, Curve
 from ..model.linear_gaussian import LinearGaussianModel, structure_of
 from ..results.corner import axis_label
 from ..results.samples import Samples
+from ..results.ticks import label_log_axis
+from .points import color_of, draw_points
 from .resolution import resolved
+from .view import Series, View, views_of, views_of_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["corner", "curves", "fit", "phase_fold", "scan"]
+__all__ = ["corner", "curves", "fit", "overview", "phase_fold", "residuals", "scan"]
 
 _CURVE = "C0"
-_MARKS = ("k", "o"), ("C1", "s"), ("C2", "^"), ("C3", "D"), ("C4", "v"), ("C5", "P")
+#: A process is drawn at this many even places, besides those of the data.
+_PROCESS_POINTS = 2000
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -43,101 +50,28 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
-class _View:
-    """Some of a model's data, and the curve to draw through them."""
+def _color(views: list[View], view: View, values: Mapping[str, Any]) -> str:
+    """Where there are several curves, each has the colour of its first series."""
+    earlier = views[: views.index(view)]
+    return _CURVE if len(views) == 1 else color_of(len(_series(earlier, values)))
 
-    def __init__(
-        self,
-        model: LinearGaussianModel,
-        dataset: int | str | None,
-        component: Component,
-        column: Hashable,
-    ) -> None:
-        self.model, structure = model, structure_of(model)
-        self.choice: dict[str, Any] = {"dataset": dataset, "component": component}
-        self.curve = curve = Curve(structure, component, dataset)
-        wanted = {*curve.columns.tolist()}
-        self._shown = [
-            (i, shown)
-            for i, shown in enumerate(structure.datasets)
-            if (
-                wanted <= {*shown.columns.tolist()}
-                if dataset is None
-                else shown is structure.dataset(dataset)
-            )
-        ]
-        first = self._shown[0][1].likelihood
-        self.column, self.x_unit, self.y_unit = None, first.x_unit, first.y_unit
-        if isinstance(first.x, dict):
-            if len(curve.reads) > 1 or (
-                column is None and curve.reads in (set(), {None})
-            ):
-                raise ValueError(
-                    f"the curve is not a function of one known column of x "
-                    f"({listing(first.x)}). Pick a component= that is, or pass column=."
-                )
-            self.column = next(iter(curve.reads)) if column is None else column
-            self.x_unit = first.x_unit.get(self.column)
 
-    def x_of(self, x: Any) -> Array:
-        return numbers(x if self.column is None else pick(x, self.column), "a plot")
+def _series(
+    views: list[View],
+    values: Mapping[str, Any],
+    *,
+    with_curve: bool = True,
+    with_process: bool = False,
+) -> list[Series]:
+    options = {"with_curve": with_curve, "with_process": with_process}
+    return [series for view in views for series in view.series(values, **options)]
 
-    def at(self, x: Array) -> Any:
-        return x if self.column is None else {self.column: x}
 
-    def seen(self) -> Array:
-        """The x of all the data that are shown."""
-        seen = np.concatenate([self.x_of(shown.x) for _, shown in self._shown])
-        if len(seen) == 0:
-            raise ValueError("every row is missing, so pass x= for the curve")
-        return seen
-
-    def lines(self, samples: object) -> Callable[[Array], Array]:
-        return lambda x: self.model.curves(self.at(x), samples, **self.choice)
-
-    def grid(self, x: ArrayLike | None, samples: object) -> Array:
-        """The user's x, or enough points across the data to draw those samples'
-        curves."""
-        if x is not None:
-            return as_array(x, "x", self.x_unit)
-        return resolved(
-            self.lines(samples), self.seen().min(), self.seen().max(), self.seen()
-        )
-
-    def draw_data(self, ax: Any, values: Mapping[str, Any], fold: Any = None) -> None:
-        """The data, less whatever of the model at ``values`` is not in the curve."""
-        for order, (i, dataset) in enumerate(self._shown):
-            likelihood = dataset.likelihood
-            x, y = self.x_of(dataset.x), dataset.y
-            if len(self._shown) > 1 or self.choice["component"] is not None:
-                theta = np.array([values[self.model.names[k]] for k in dataset.columns])
-                theta[np.isin(dataset.columns, self.curve.columns)] = 0
-                nonlinear = structure_of(self.model).one_sample(
-                    {k: values[k] for k in self.model.parameters}
-                )
-                y = y if self.curve.has_mean else dataset.target(nonlinear)
-                y = y - dataset.design(nonlinear) @ theta
-            errors = dataset.noise.at(
-                {k: np.float64(values[k]) for k in self.model.parameters}
-            ).std()
-            color, marker = _MARKS[order % len(_MARKS)]
-            ax.errorbar(
-                x if fold is None else fold(x),
-                y,
-                errors,
-                color=color,
-                marker=marker,
-                linestyle="none",
-                markersize=4 if len(y) < 50 else 2,
-                elinewidth=1 if len(y) < 50 else 0.4,
-                label=axis_label(likelihood.name or f"data set {i}")
-                if len(self._shown) > 1
-                else None,
-            )
-        if 1 < len(self._shown) <= len(_MARKS):
-            ax.legend()
-        ax.set_xlabel("phase" if fold else axis_label(self.column or "x", self.x_unit))
-        ax.set_ylabel(axis_label("y", self.y_unit))
+def _label(ax: Axes, view: View, *, with_process: bool = False, y: str = "y") -> None:
+    if y == "y" and view.has_process and not with_process:
+        y = "y − process"
+    ax.set_xlabel(axis_label(view.column or "x", view.x_unit))
+    ax.set_ylabel(axis_label(y, view.y_unit))
 
 
 def _typical(samples: Samples) -> dict[str, float]:
@@ -155,6 +89,67 @@ def _at_mean(model: LinearGaussianModel, given: Mapping[str, Any]) -> dict[str, 
     return values | dict(zip(model.names, mean, strict=True))
 
 
+def _point(
+    model: LinearGaussianModel, at: Samples | Mapping[str, Any] | None
+) -> dict[str, Any]:
+    return _at_mean(model, _typical(at) if isinstance(at, Samples) else at or {})
+
+
+def _draw_curve(
+    ax: Axes,
+    view: View,
+    at: object,
+    values: dict[str, Any],
+    grid: Array,
+    level: float,
+    color: str,
+) -> None:
+    nonlinear = {name: values[name] for name in view.model.parameters}
+    line = view.lines(grid, values)[0]
+    if isinstance(at, Samples):
+        # A fine grid is taken in pieces, to bound the memory.
+        pieces = np.array_split(grid, max(1, len(grid) * len(at) // 2**22))
+        tails = 0.5 - level / 2, 0.5 + level / 2
+        band = np.hstack(
+            [np.quantile(view.lines(p, at), tails, axis=0) for p in pieces]
+        )
+    else:
+        found = view.model.predict(view.at(grid), **view.choice, **nonlinear)
+        band = _central(line, found.std, level)
+    _draw_band(ax, grid, band, level, color)
+    ax.plot(grid, line, color=color, label="MAP", zorder=3)
+
+
+def _draw_process(
+    ax: Axes, view: View, values: dict[str, Any], grid: Array, level: float, color: str
+) -> None:
+    """The curve plus the process, whose band is that given the nonlinear values."""
+    model, (dataset,) = view.model, view.shown
+    nonlinear = {name: values[name] for name in model.parameters}
+    options = nonlinear | {"dataset": structure_of(model).datasets.index(dataset)}
+    first_row = (
+        {k: v[0] for k, v in dataset.x.items()} if view.column is not None else {}
+    )
+    x, curve = view.at(grid, first_row), view.lines(grid, values)[0]
+    line = curve + model.predict_process(x, **options).mean
+    is_whole = not isinstance(dataset.likelihood.mean, np.ndarray)
+    std = model.predict_process(x, with_curve=is_whole, **options).std
+    _draw_band(ax, grid, _central(line, std, level), level, color)
+    ax.plot(
+        grid, line, color=color, lw=1, label="curve + process", gid="process", zorder=3
+    )
+
+
+def _central(mean: Array, std: Array, level: float) -> Array:
+    return np.asarray(mean + np.outer([-1, 1], std) * special.ndtri(0.5 + level / 2))
+
+
+def _draw_band(ax: Axes, grid: Array, band: Array, level: float, color: str) -> None:
+    ax.fill_between(
+        grid, *band, color=color, alpha=0.3, lw=0, label=f"{level:.0%} band"
+    )
+
+
 def fit(
     model: LinearGaussianModel,
     at: Samples | Mapping[str, Any] | None = None,
@@ -165,38 +160,73 @@ def fit(
     dataset: int | str | None = None,
     component: Component = None,
     column: Hashable = None,
+    process: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
     """The data, the MAP curve, and a central credible band of probability ``level``.
 
     ``at`` is a mapping of the nonlinear parameters' values, for the exact band given
     those, or `Samples`, for the band over all of them and the curve of the best.
-    """
-    from scipy.special import ndtri
 
+    A Gaussian process is added to the curve, with its band at the best values. It is
+    taken off the data with ``process=False``, for a ``component``, and if several data
+    sets are shown on one curve.
+    """
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, not {level}")
-    view = _View(model, dataset, component, column)
-    values = _at_mean(model, _typical(at) if isinstance(at, Samples) else at or {})
-    grid = view.grid(x, values)
-    nonlinear = {name: values[name] for name in model.parameters}
-    best = model.predict(view.at(grid), **view.choice, **nonlinear)
-    tails = 0.5 + np.array([-0.5, 0.5]) * level
-    if isinstance(at, Samples):
-        # A fine grid is taken in pieces, to bound the memory.
-        pieces = np.array_split(grid, max(1, len(grid) * len(at) // 2**22))
-        band = np.hstack(
-            [np.quantile(view.lines(at)(piece), tails, axis=0) for piece in pieces]
-        )
-    else:
-        band = best.mean + ndtri(tails)[:, None] * best.std
+    views, values = views_of(model, dataset, component, column), _point(model, at)
+    process = process and component is None and all(v.can_draw_process for v in views)
     ax = _axes(ax)
-    ax.fill_between(
-        grid, *band, color=_CURVE, alpha=0.3, linewidth=0, label=f"{level:.0%} band"
-    )
-    ax.plot(grid, best.mean, color=_CURVE, label="MAP", zorder=3)
-    view.draw_data(ax, values)
+    for view in views:
+        grid, color = view.grid(x, values), _color(views, view, values)
+        if not process:
+            _draw_curve(ax, view, at, values, grid, level, color)
+            continue
+        if x is None:
+            even = np.linspace(grid[0], grid[-1], _PROCESS_POINTS)
+            grid = np.unique(np.concatenate([grid, even, view.seen()]))
+        _draw_process(ax, view, values, grid, level, color)
+    draw_points(ax, _series(views, values, with_process=process))
+    _label(ax, views[0], with_process=process)
     return ax
+
+
+def residuals(
+    model: LinearGaussianModel,
+    at: Samples | Mapping[str, Any] | None = None,
+    /,
+    *,
+    dataset: int | str | None = None,
+    column: Hashable = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The data less the whole MAP model and any process. ``at`` is as in `fit`."""
+    views, ax = views_of_rows(model, dataset, column), _axes(ax)
+    ax.axhline(0, color=_CURVE, zorder=3)
+    draw_points(ax, _series(views, _point(model, at), with_curve=False))
+    _label(ax, views[0], y="residual")
+    return ax
+
+
+def overview(
+    model: LinearGaussianModel,
+    at: Samples | Mapping[str, Any] | None = None,
+    /,
+    *,
+    fig: Any = None,
+    **options: Any,
+) -> Any:
+    """A figure with `fit` above `residuals`. Other keywords go to `fit`."""
+    from matplotlib import pyplot
+
+    figure = pyplot.figure(layout="constrained") if fig is None else fig
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
+    fit(model, at, ax=top, **options).set_xlabel("")
+    shared = {name: options.get(name) for name in ("dataset", "column")}
+    if legend := residuals(model, at, ax=bottom, **shared).get_legend():
+        legend.remove()
+        bottom.autoscale(axis="y")
+    return figure
 
 
 def curves(
@@ -213,23 +243,17 @@ def curves(
     ax: Axes | None = None,
 ) -> Axes:
     """The data, and the curves of ``n`` samples picked at random."""
-    view = _View(model, dataset, component, column)
-    values = _at_mean(model, _typical(samples))
+    views, values = views_of(model, dataset, component, column), _point(model, samples)
     chosen = samples[
         np.random.default_rng(rng).permutation(len(samples))[: as_count(n, "n")]
     ]
-    grid = view.grid(x, chosen)
-    lines = model.curves(view.at(grid), chosen, **view.choice)
-    ax = _axes(ax)
-    ax.plot(
-        grid,
-        lines.T,
-        color=_CURVE,
-        alpha=min(1, 1.5 / len(lines) ** 0.5),
-        linewidth=0.6,
-        zorder=1,
-    )
-    view.draw_data(ax, values)
+    ax, alpha = _axes(ax), min(1, 1.5 / len(chosen) ** 0.5)
+    for view in views:
+        grid, color = view.grid(x, chosen), _color(views, view, values)
+        lines = view.lines(grid, chosen).T
+        ax.plot(grid, lines, color=color, alpha=alpha, linewidth=0.6, zorder=1)
+    draw_points(ax, _series(views, values))
+    _label(ax, views[0])
     return ax
 
 
@@ -249,9 +273,10 @@ def phase_fold(
 
     ``period`` is a number or a parameter's name, and ``at`` is as in `fit`. If the
     model has parts that do not share the period, pick those that do with ``component``.
+    A Gaussian process is taken off the data.
     """
-    view = _View(model, dataset, component, column)
-    values = _at_mean(model, _typical(at) if isinstance(at, Samples) else at)
+    views, values = views_of(model, dataset, component, column), _point(model, at)
+    view = views[0]
     if isinstance(period, str):
         require_known([period], model.parameters, "parameter")
         period = values[period]
@@ -262,14 +287,19 @@ def phase_fold(
     if length <= 0:
         raise ValueError(f"period must be positive, not {length}")
     start = zero + length * np.floor((np.median(view.seen()) - zero) / length)
-    grid = resolved(
-        view.lines(values), start, start + length, start + (view.seen() - zero) % length
+    ax, folded = _axes(ax), start + (view.seen() - zero) % length
+    for view in views:
+        lines = partial(view.lines, samples=values)
+        grid, color = (
+            resolved(lines, start, start + length, folded),
+            _color(views, view, values),
+        )
+        ax.plot((grid - start) / length, lines(grid)[0], color=color, zorder=3)
+    draw_points(
+        ax, [s._replace(x=(s.x - zero) / length % 1) for s in _series(views, values)]
     )
-    phases = (grid - start) / length
-    line = model.curves(view.at(start + length * phases), values, **view.choice)[0]
-    ax = _axes(ax)
-    ax.plot(phases, line, color=_CURVE, zorder=3)
-    view.draw_data(ax, values, lambda x: (x - zero) / length % 1)
+    _label(ax, view)
+    ax.set_xlabel("phase")
     return ax
 
 
@@ -299,6 +329,7 @@ def scan(
         and np.allclose(np.diff(np.log(grid), 2), 0, atol=1e-14)
     ):
         ax.set_xscale("log")
+        label_log_axis(ax.xaxis)
     ax.set_xlabel(axis_label(name, unit))
     ax.set_ylabel(axis_label(f"ln p(y | {name})" if log else f"p(y | {name})"))
     return ax

@@ -11,6 +11,7 @@ from .._input.alignment import in_order
 from .._input.arrays import as_names
 from .._input.units import Unit
 from .record import SampleRecord
+from .ticks import label_log_axis
 
 
 def axis_label(name: object, unit: Unit = None) -> str:
@@ -74,6 +75,10 @@ def draw_corner(
     figure = library.corner(np.transpose(columns), **(defaults | options))
     if truths is not None and truths[0] is not None:
         figure.axes[0].axvline(truths[0], color=options.get("truth_color", "C0"))
-    for ax in figure.axes:  # corner labels every minor tick of a log axis.
-        ax.tick_params(which="minor", labelbottom=False, labelleft=False)
+    for ax in figure.axes:
+        for axis in ax.xaxis, ax.yaxis:
+            if axis.get_scale() == "log":
+                is_labelled = any(tick.get_text() for tick in axis.get_ticklabels())
+                label_log_axis(axis, is_small=True)
+                axis.set_tick_params(label1On=is_labelled)
     return figure

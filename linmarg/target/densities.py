@@ -21,6 +21,9 @@ from .space import Space
 
 #: A user's code is checked against its trace on this many draws from the prior.
 _EXAMPLES = 64
+#: A route that takes this many nanoseconds a sample may prepare for a run. It then
+#: expects that many evaluations, and sees their range from that many draws.
+_WORTH_PREPARING, _RUN_LENGTH, _RANGE_DRAWS = 300, 2**19, 4096
 #: About how many nanoseconds it takes to draw one parameter.
 _DRAW_COST = 15
 
@@ -47,9 +50,13 @@ class Target:
     def for_one_run(self) -> Target:
         """The same, with the user's code traced once, as it stands now."""
         examples = self.values(self.space.draw(stream(0), _EXAMPLES))
-        return attrs.evolve(
-            self, route=router_of(self.model).for_large_batches(examples)
-        )
+        route = router_of(self.model).for_large_batches(examples)
+        if route.cost > _WORTH_PREPARING and self.bounds is None:
+            draws = self.space.draw(stream(0), _RANGE_DRAWS)
+            draws = draws[:, self.is_allowed(draws)] if self.constraint else draws
+            if draws.shape[1]:
+                route = route.prepared_for(self.values(draws), _RUN_LENGTH)
+        return attrs.evolve(self, route=route)
 
     def until(self, clock: Clock, share: float) -> Target:
         return attrs.evolve(

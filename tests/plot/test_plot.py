@@ -70,3 +70,49 @@ def test_names_plot_as_plain_text():
     figure = lm.Samples(dict(zip(names, columns, strict=True))).corner()
     figure.canvas.draw()
     assert [ax.get_xlabel().replace(r"\$", "$") for ax in figure.axes[-4:]] == names
+
+
+def legend_of(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_each_band_has_its_curve():
+    t, band = wave()[0], np.resize(["g", "r"], len(wave()[0]))
+    y = np.where(band == "g", 1, 3) * np.cos(2 * np.pi * t / 6)
+    basis = (lm.Constant() + lm.Sinusoid("P").on("t")) * lm.Offsets("band")
+    data = lm.Likelihood({"t": t, "band": band}, y, 1e-6)
+    model = lm.LinearGaussianModel(basis, lm.GaussianPrior(std=9), data)
+    ax = lm.plot.phase_fold(model, {"P": 6}, "P")
+    assert legend_of(ax) == ["g", "r"]
+    for line, height in zip(ax.lines, [1, 3, 1, 3], strict=True):
+        phases, values = np.array(line.get_data(), float)
+        assert_allclose(values, height * np.cos(2 * np.pi * phases), atol=1e-5)
+
+
+def test_a_process_is_drawn_or_taken_off():
+    t, y, sigma = wave()
+    noise = lm.CeleriteNoise(lm.kernels.Matern32(1, 3), sigma)
+    data = lm.Likelihood(t, y, noise=noise, jitter=0.2)
+    model = lm.LinearGaussianModel(lm.Constant(), lm.GaussianPrior(std=9), data)
+    whole = model.predict_process(t, with_curve=True).mean
+    top, bottom = lm.plot.overview(model, x=t).axes
+    assert_allclose(top.lines[0].get_ydata(), whole)
+    assert legend_of(top) == ["error with jitter", "curve + process"]
+    assert_allclose(
+        bottom.containers[0][0].get_ydata().astype(float), y - whole, atol=1e-9
+    )
+    bars = np.array(bottom.containers[0][2][0].get_segments())[:, :, 1]
+    assert_allclose(np.ptp(bars, axis=1), 2 * sigma)
+    shown = lm.plot.fit(model, process=False).containers[0][0].get_ydata().astype(float)
+    assert_allclose(shown, y - model.predict_process(t).mean)
+
+
+def test_dense_data_are_binned():
+    t = np.linspace(0, 60, 6000)
+    model = wave_model(
+        t, np.cos(2 * np.pi * t / 6) + np.random.default_rng(0).normal(size=6000), 1
+    )
+    phases, means = np.array(
+        lm.plot.phase_fold(model, {"P": 6}, "P").containers[1][0].get_data(), float
+    )
+    assert np.std(means - np.cos(2 * np.pi * phases)) == pytest.approx(0.1, abs=0.03)

@@ -1,0 +1,97 @@
+"""Draw series of data: as error bars, or where they are dense as bins over faint
+dots."""
+
+from typing import Any
+
+import numpy as np
+
+from .._algebra.common import Array
+from ..results.corner import axis_label
+from .view import Series
+
+#: The first of matplotlib's colours is kept for a curve that all series share.
+_COLORS = "k", "C1", "C2", "C3", "C4", "C5", "C6", "C9", "C8"
+_MARKERS = "os^DvP<X"
+#: With more points than the first in a plot, marks shrink. A series with more than the
+#: second is binned, into the third number of bins.
+_SPARSE, _DENSE, _BINS = 100, 500, 60
+#: A longer legend would hide the data.
+_MOST_ENTRIES = 12
+
+
+def color_of(number: int) -> str:
+    return _COLORS[number % len(_COLORS)]
+
+
+def _binned(series: Series) -> tuple[Array, Array, Array]:
+    """The weighted means of x and y in even bins, and the error of the second."""
+    edges = np.linspace(series.x.min(), series.x.max(), _BINS + 1)[1:-1]
+    bins = np.unique(np.digitize(series.x, edges), return_inverse=True)[1]
+    errors = series.total_errors
+    weights = errors**-2 if errors.all() else np.ones(len(errors))
+    total = np.bincount(bins, weights)
+    x, y = (
+        np.bincount(bins, weights * values) / total for values in (series.x, series.y)
+    )
+    return x, y, np.sqrt(np.bincount(bins, (weights * errors) ** 2)) / total
+
+
+def draw_points(ax: Any, every: list[Series]) -> None:
+    """Also the legend, if there is anything to tell apart."""
+    is_sparse = sum(len(series.x) for series in every) <= _SPARSE
+    key: dict[str, Any] = {}
+    jitter_marks = None
+    for number, series in enumerate(every):
+        color, label = color_of(number), series.label if len(every) > 1 else ""
+        style = {
+            "color": color,
+            "marker": _MARKERS[number % len(_MARKERS)],
+            "ls": "none",
+        }
+        style_of_size = (
+            {"ms": 4, "elinewidth": 1.2}
+            if is_sparse
+            else {"ms": 2.5, "elinewidth": 0.8}
+        )
+        if len(series.x) > _DENSE:
+            faint = min(0.3, 12 / len(series.x) ** 0.5)
+            ax.errorbar(
+                series.x,
+                series.y,
+                **style,
+                ms=1.5,
+                mew=0,
+                alpha=faint,
+                zorder=1,
+                rasterized=True,
+            )
+            label = f"{label}, binned" if label else "binned data"
+            marks = ax.errorbar(
+                *_binned(series), **style, ms=4, mec="w", mew=0.5, zorder=4
+            )
+        else:
+            total = series.total_errors
+            if (total > series.errors * (1 + 1e-9)).any():
+                ends = series.y - total, series.y + total
+                drawn = ax.vlines(series.x, *ends, color=color, alpha=0.3, linewidth=1)
+                jitter_marks = jitter_marks or drawn
+            marks = ax.errorbar(
+                series.x, series.y, series.errors, **style, **style_of_size
+            )
+        if label:
+            marks.set_label(axis_label(label))
+            key[marks.get_label()] = marks
+    if jitter_marks is not None:
+        jitter_marks.set_label("error with jitter")
+        key[jitter_marks.get_label()] = jitter_marks
+    key |= {line.get_label(): line for line in ax.lines if line.get_gid() == "process"}
+    if 0 < len(key) <= _MOST_ENTRIES:
+        ax.legend(
+            key.values(),
+            key.keys(),
+            fontsize="small",
+            ncols=min(len(key), 4),
+            loc="upper right",
+        )
+        low, high = ax.get_ylim()  # Make room for it.
+        ax.set_ylim(low, high + 0.1 * (high - low) * -(-len(key) // 4), auto=None)
