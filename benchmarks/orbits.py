@@ -3,24 +3,21 @@
 python -m benchmarks.orbits
 """
 
-import os
-import re
-import tempfile
-
 import mpmath as mp
 import numpy as np
 
 from benchmarks.accuracy import log_evidence, orbit_curve
 from benchmarks.peers import ask, stars
 from benchmarks.peers.with_linmarg import model_of, once
-from benchmarks.timing import header, on_threads, race, row, run
+from benchmarks.timing import header, on_threads, race, row
+from linmarg.model.linear_gaussian import structure_of
 
 SIZES = 8, 32, 256
 
 
 def exact(model, values):
     """ln likelihood from mpmath, which solves Kepler's equation for itself."""
-    data, prior = model._structure.at({k: np.float64(v) for k, v in values.items()})
+    data, prior = structure_of(model).at({k: np.float64(v) for k, v in values.items()})
     design = np.zeros((0, len(model.names)))
     for part in data:
         design = np.vstack([design, np.zeros((len(part.target), len(model.names)))])
@@ -110,26 +107,6 @@ def start_up():
         row(peer, f"{min(own):.2f}", f"{min(own) / min(times['linmarg']):.1f}×")
 
 
-ASSEMBLY = """from linmarg.linalg import fill_kepler, fill_sinusoid, reduction
-from tests.reference import exercise2
-exercise2().log_prob([1.0])
-print(*reduction.reduce.inspect_asm().values())
-for module in fill_kepler, fill_sinusoid:
-    print(module.fill._library.get_asm_str())"""
-
-
-def vector_share():
-    with tempfile.TemporaryDirectory() as cache:
-        text = run("-c", ASSEMBLY, env=os.environ | {"NUMBA_CACHE_DIR": cache})[0]
-    found = re.findall(
-        r"\sv?(?:f?n?m(?:add|sub)\d*|add|sub|mul|div|sqrt)([sp])d\s(.*)", text
-    )
-    wide = sum(kind == "p" and bool(re.search("[yz]mm", rest)) for kind, rest in found)
-    print(
-        f"\n{wide} of the kernels' {len(found)} arithmetic instructions are AVX vectors"
-    )
-
-
 def main():
     agreement()
     header(
@@ -144,7 +121,6 @@ def main():
     for epochs in SIZES:
         speed(epochs)
     start_up()
-    vector_share()
 
 
 if __name__ == "__main__":

@@ -137,25 +137,6 @@ def nist(name):
     return lm.MarginalPosterior(model, priors), certified
 
 
-def best_fit(model, samples):
-    """The sample with the least χ², which is what NIST's certified values minimize."""
-    misfit = model.curves(model.likelihood.x, samples) - model.likelihood.y
-    return samples[int((misfit**2).sum(axis=1).argmin())]
-
-
-def nist_miss(best, certified):
-    """The largest miss in certified deviations, in the better labelling."""
-    swap = {"b4": "b7", "b5": "b8"} if "b7" in certified else {"b4": "b5"}
-    swap |= {new: old for old, new in swap.items()}
-    return min(
-        max(
-            abs(best[names.get(k, k)] - value) / sd
-            for k, (value, sd) in certified.items()
-        )
-        for names in ({}, swap)
-    )
-
-
 class Mode(lm.Basis):
     """A complex decay, as real parts above imaginary parts."""
 

@@ -53,6 +53,33 @@ def problem(number):
     )
 
 
+class Line(lm.Basis):
+    """A line at f, which narrows with f from 0.2 down to ``narrowest``."""
+
+    names = ("height",)
+
+    def __init__(self, narrowest):
+        self.narrowest = narrowest
+
+    def columns(self, x, f):
+        width = np.where(f < 1.5, 0.2, self.narrowest)
+        return [np.exp(-0.5 * ((x - f) / width) ** 2)]
+
+
+def decoy(narrowest):
+    """A broad bump, and a needle with a like share of the mass, in a user's basis."""
+    x = np.r_[np.linspace(0.2, 1.2, 30), 2.3 + narrowest * np.linspace(-2, 2, 30)]
+    broad, narrow = (Line(narrowest).columns(x, f)[0] for f in (0.7, 2.3))
+    signal = 8 * broad / np.linalg.norm(broad)
+    signal += (
+        np.sqrt(64 + 2 * np.log(0.6 / narrowest)) * narrow / np.linalg.norm(narrow)
+    )
+    model = lm.LinearGaussianModel(
+        Line(narrowest), lm.GaussianPrior(std=9), lm.Likelihood(x, signal, 1)
+    )
+    return lm.MarginalPosterior(model, {"f": stats.loguniform(LOW, HIGH)})
+
+
 def quadrature(target):
     """ln Z, and the edges in f and the masses of the modes: the midpoint rule on a
     grid that is refined wherever it matters, with 160 jitters at each frequency."""
@@ -99,16 +126,20 @@ def misses(samples, truth):
 def main(seeds=8):
     warnings.simplefilter("ignore", lm.SamplingWarning)
     pulls = []
-    for number, (epochs, strength, _, jitter) in enumerate(PROBLEMS):
-        target = problem(number)
+    targets = {
+        f"N={epochs:3} S/N={strength:<5} parameters={1 + jitter}": problem(number)
+        for number, (epochs, strength, _, jitter) in enumerate(PROBLEMS)
+    } | {
+        f"a decoy and a needle of {width}": decoy(width) for width in (1e-2, 1e-3, 1e-4)
+    }
+    for number, (name, target) in enumerate(targets.items()):
         truth = quadrature(target)
         runs = [target.sample(4000, rng=100 * number + seed) for seed in range(seeds)]
         errors, worst = np.transpose([misses(run, truth) for run in runs])
         pulls.append(errors / [run.log_evidence_error for run in runs])
         print(
-            f"N={epochs:3} S/N={strength:<5} parameters={1 + jitter} "
-            f"{runs[0].method:14} modes over 1%: {(truth[2] > 0.01).sum():2} (heaviest "
-            f"{truth[2].max():.2f}) mass error {worst.max():.3f}, ln Z error "
+            f"{name} {runs[0].method:14} modes over 1%: {(truth[2] > 0.01).sum():2} "
+            f"(heaviest {truth[2].max():.2f}) mass error {worst.max():.3f}, ln Z error "
             f"{np.abs(errors).max():.3f}, scatter/stated "
             f"{np.sqrt(np.mean(pulls[-1] ** 2)):.2f}, reliable "
             f"{sum(run.reliable for run in runs)}/{seeds}",

@@ -3,9 +3,6 @@
 python -m benchmarks.sinusoid
 """
 
-import os
-import tempfile
-
 import numpy as np
 from astropy.timeseries import LombScargle
 from scipy import linalg
@@ -123,10 +120,7 @@ def main():
         for size in 8, 32, 256:
             throughput(size)
     print(f"\nimport: {min(float(run('-c', IMPORT)[0]) for _ in range(5)):.2f} s")
-    with tempfile.TemporaryDirectory() as cache:
-        for name in "compiling", "from the cache":
-            found = run("-c", FIRST_CALL, env=os.environ | {"NUMBA_CACHE_DIR": cache})
-            print(f"first batch, {name}: {float(found[0]):.1f} s")
+    print(f"first batch: {float(run('-c', FIRST_CALL)[0]):.2f} s")
     text, seconds = run("-c", MEMORY)
     peak, draws = map(float, text.split())
     print(f"{draws:.0e} prior draws: {peak:.0f} MB at the peak, {seconds:.1f} s")

@@ -15,11 +15,11 @@ from scipy import stats
 
 import linmarg as lm
 
-activity = lm.kernels.SHO(sigma="activity", rho="rotation", Q="Q")
+activity = lm.kernels.Rotation(sigma="activity", period="rotation", Q0="Q", dQ=0, f=1)
 NOISE = {
     "activity": stats.loguniform(1, 50),
     "rotation": stats.loguniform(10, 50),
-    "Q": stats.loguniform(0.5, 20),
+    "Q": stats.loguniform(0.05, 20),
     "jitter": stats.loguniform(0.1, 10),
 }
 
@@ -27,7 +27,9 @@ NOISE = {
 def model_of(t, rv, error, planets):
     basis = lm.Constant()
     for k in range(1, planets + 1):
-        basis += lm.Sinusoid(f"P{k}", names=(f"cos{k}", f"sin{k}")).named(f"planet {k}")
+        basis += lm.Sinusoid(
+            f"P{k}", x0=np.median(t), names=(f"cos{k}", f"sin{k}")
+        ).named(f"planet {k}")
     data = lm.Likelihood(
         t, rv, noise=lm.CeleriteNoise(activity, error), jitter="jitter"
     )

@@ -9,7 +9,7 @@ of an error bar is jitter, and dense data are binned.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -19,11 +19,9 @@ from scipy import special
 
 from .._algebra.common import Array
 from .._input.arrays import Seed, as_array, as_number, require_known
-from .._input.messages import listing
-from .._input.tables import numbers, pick
 from .._input.units import span
 from .._runtime.counts import as_count
-from ..model.curves import Component, Curve
+from ..model.curves import Component
 from ..model.linear_gaussian import LinearGaussianModel, structure_of
 from ..results.corner import axis_label
 from ..results.samples import Samples
@@ -126,7 +124,9 @@ def _draw_process(
     """The curve plus the process, whose band is that given the nonlinear values."""
     model, (dataset,) = view.model, view.shown
     nonlinear = {name: values[name] for name in model.parameters}
-    options = nonlinear | {"dataset": structure_of(model).datasets.index(dataset)}
+    options: dict[str, Any] = nonlinear | {
+        "dataset": structure_of(model).datasets.index(dataset)
+    }
     first_row = (
         {k: v[0] for k, v in dataset.x.items()} if view.column is not None else {}
     )

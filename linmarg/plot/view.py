@@ -14,8 +14,6 @@ from .._input.columns import label_text
 from .._input.functions import Values
 from .._input.messages import listing
 from .._input.tables import X, numbers, pick
-from ..bases.builtin import BuiltInTerm
-from ..bases.tabular import Offsets
 from ..model.curves import Component, Curve
 from ..model.dataset import DataSet
 from ..model.linear_gaussian import LinearGaussianModel, structure_of
@@ -170,10 +168,10 @@ def _distinct(datasets: list[DataSet], column: Hashable) -> int:
 
 
 def _label_columns(dataset: DataSet, axis: Hashable) -> set[Hashable]:
-    """The columns by which the basis gives rows offsets of their own."""
-    terms = (term for term in dataset.basis.terms if isinstance(term, BuiltInTerm))
-    read = {c for term in terms if isinstance(term.basis, Offsets) for c in term.reads}
-    return {c for c in read - {axis} if _distinct([dataset], c) <= _MOST_LABELS}
+    """The other columns that the basis reads, if they have few values, which repeat."""
+    read = {c for term in dataset.basis.terms for c in term.reads} - {axis, None}
+    most = min(_MOST_LABELS, dataset.size // 2)
+    return {column for column in read if _distinct([dataset], column) <= most}
 
 
 def _combinations(
@@ -197,7 +195,9 @@ def _axis(shown: list[DataSet], curve: Curve, column: Hashable) -> Hashable:
         return column
     if process is not None:
         return process.column
-    read = [c for c in table if c in curve.reads and table[c].dtype.kind == "f"]
+    read: list[Hashable] = [
+        c for c in table if c in curve.reads and table[c].dtype.kind == "f"
+    ]
     if not read:
         raise ValueError(f"x is a table: pass column= with one of {listing(table)}")
     return max(read, key=lambda column: _distinct(shown, column))
