@@ -1,6 +1,7 @@
 """A galaxy's redshift from emission lines, whose heights cannot be negative.
 
-The strongest feature of this spectrum is a dip. Without bounds a line would fit it.
+This spectrum also has a dip, which a line without bounds could fit. The checks of the
+fit report it as an outlier.
 """
 
 import numpy as np

@@ -1,7 +1,7 @@
 """Kernels of Gaussian processes in time, for `CeleriteNoise`. They add with ``+``.
 
-Each setting is a number, a parameter's name, or a function of parameters. The settings
-mean what they do in celerite2 (Foreman-Mackey et al. 2017, AJ 154, 220).
+Each setting is a number, a Quantity, a parameter's name, or a function of parameters.
+The settings mean what they do in celerite2 (Foreman-Mackey et al. 2017, AJ 154, 220).
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ from ._input.functions import (
     value_of,
 )
 from ._input.messages import call_repr
+from ._input.units import Unit, has_unit
 
 __all__ = ["SHO", "Exponential", "Matern32", "Rotation"]
 
@@ -47,6 +48,9 @@ class _Kernel(ABC):
     def _states(self) -> tuple[int, ...]:
         """How many entries of the state each component has."""
 
+    @abstractmethod
+    def _in_units(self, units: dict[str, Unit]) -> _Kernel: ...
+
     def __add__(self, other: object) -> _Kernel:
         if not isinstance(other, _Kernel):
             return NotImplemented
@@ -68,6 +72,9 @@ class _Sum(_Kernel):
     def _states(self) -> tuple[int, ...]:
         return self.left._states() + self.right._states()
 
+    def _in_units(self, units: dict[str, Unit]) -> _Kernel:
+        return self.left._in_units(units) + self.right._in_units(units)
+
     def __repr__(self) -> str:
         return f"{self.left!r} + {self.right!r}"
 
@@ -84,13 +91,18 @@ class _Family(_Kernel):
 
     def __attrs_post_init__(self) -> None:
         for name, given in self._settings():
-            setting = as_setting(given, name)
+            setting = given if has_unit(given) else as_setting(given, name)
             object.__setattr__(self, name, setting)
             if isinstance(setting, float):
                 self._value(name, {})
 
     def _settings(self) -> list[tuple[str, Setting]]:
         return list(attrs.asdict(self, recurse=False).items())  # type: ignore[arg-type]
+
+    def _in_units(self, units: dict[str, Unit]) -> _Kernel:
+        return type(self)(
+            *(as_setting(s, n, units.get(n, "")) for n, s in self._settings())
+        )
 
     def _value(self, name: str, values: Values) -> Numbers:
         value = value_of(getattr(self, name), values)
@@ -191,6 +203,16 @@ def is_kernel(value: object) -> bool:
 def settings_of(kernel: object) -> list[tuple[str, Setting]]:
     """The name and value of each setting. Any other object has none."""
     return kernel._settings() if isinstance(kernel, _Kernel) else []
+
+
+def setting_units(time: Unit, height: Unit) -> dict[str, Unit]:
+    """The unit of each setting that has one."""
+    return {"sigma": height, "tau": time, "rho": time, "period": time}
+
+
+def kernel_in_units(kernel: Any, units: dict[str, Unit]) -> Any:
+    """With each Quantity converted to a plain number."""
+    return kernel._in_units(units) if isinstance(kernel, _Kernel) else kernel
 
 
 def states_of(kernel: _Kernel) -> tuple[int, ...]:

@@ -26,6 +26,7 @@ from .noise import DenseNoise, DiagonalNoise, Noise
 from .noise.base import is_built_in, noise_labels, unmeasured_rows
 from .noise.bound import BoundNoise
 from .noise.levels import Groups, LevelSetting, read_level
+from .noise.processes import CeleriteNoise, in_units
 
 __all__ = ["Likelihood"]
 
@@ -166,6 +167,8 @@ class Likelihood:
             masked = masked | read_masked(x, "x", x_unit)[1]
         kind, value = next(iter(given.items()), ("sigma", 0.0))
         noise = _read_noise(kind, value, unit, masked)
+        if isinstance(noise, CeleriteNoise):
+            noise = in_units(noise, x_unit, unit)
         unmeasured = unmeasured_rows(noise)
         if unmeasured.shape not in ((), data.shape):
             raise ValueError(

@@ -53,5 +53,5 @@ def test_period_search(tmp_path):
 
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs/api.md").read_text("utf-8")
-    names = {*lm.__all__, *lm.orbits.__all__, *lm.plot.__all__} - {"orbits", "plot"}
+    names = {*lm.__all__, *lm.orbits.__all__, *lm.plot.__all__, *lm.kernels.__all__}
     assert [name for name in names if not re.search(rf"\b{name}\b", reference)] == []

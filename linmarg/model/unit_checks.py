@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from .._input.units import Unit, combine, is_same, span
 from .._runtime.errors import InputWarning, warn
 from ..kernels import settings_of
+from ..noise.processes import units_of
 from .dataset import DataSet
 
 
@@ -14,8 +15,7 @@ def _units_in(dataset: DataSet) -> dict[str, Unit]:
     found = basis.parameter_units(x_unit)
     settings = [(jitter, span(y_unit)) for jitter in dataset.noise.jitter.settings]
     if process := dataset.noise.process:
-        time = span(x_unit.get(process.column) if isinstance(x_unit, dict) else x_unit)
-        by_name = {"sigma": span(y_unit), "tau": time, "rho": time, "period": time}
+        by_name = units_of(process, x_unit, y_unit)
         settings += [(s, by_name.get(name)) for name, s in settings_of(process.kernel)]
     for setting, unit in [*settings, (likelihood.mean, y_unit)]:
         if isinstance(setting, str):

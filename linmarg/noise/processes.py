@@ -10,10 +10,18 @@ import numpy as np
 from .._algebra.common import Array, Numbers
 from .._algebra.covariance import Whitener
 from .._algebra.state_space import Component, Observed, factor_process
+from .._input.arrays import read_masked
 from .._input.functions import Function, Values
 from .._input.messages import brief
 from .._input.tables import X, numbers, pick, take
-from ..kernels import components_of, is_kernel
+from .._input.units import Unit, has_unit, span
+from ..kernels import (
+    components_of,
+    is_kernel,
+    kernel_in_units,
+    setting_units,
+    settings_of,
+)
 from .base import BuiltInNoise
 from .matrices import as_sigma, total_std
 
@@ -31,6 +39,11 @@ def _as_kernel(kernel: Any) -> Any:
             "that returns one"
         )
     return Function(kernel, "the kernel function")
+
+
+def _as_errors(value: Any) -> Any:
+    """A Quantity waits for the likelihood, which knows the unit of y."""
+    return value.copy() if has_unit(value) else as_sigma(value)
 
 
 def _celerite_components(term: Any, gaps: Array) -> list[Component]:
@@ -73,7 +86,7 @@ class CeleriteNoise(BuiltInNoise):
     """
 
     kernel: Any = attrs.field(converter=_as_kernel)
-    sigma: Array = attrs.field(default=0.0, converter=as_sigma, repr=brief)
+    sigma: Array = attrs.field(default=0.0, converter=_as_errors, repr=brief)
     column: str | None = attrs.field(default=None, kw_only=True)
 
     @property
@@ -88,7 +101,27 @@ class CeleriteNoise(BuiltInNoise):
     def _factor(
         self, x: X, kept: Array, scale: Numbers, jitter: Numbers, values: Values
     ) -> Whitener:
+        if _has_quantities(self):
+            raise TypeError("noise with units works only inside a Likelihood")
         return factor_process(observe(self, x, kept, scale, jitter, values))
+
+
+def units_of(noise: CeleriteNoise, x_unit: Unit, y_unit: Unit) -> dict[str, Unit]:
+    time = x_unit.get(noise.column) if isinstance(x_unit, dict) else x_unit
+    return setting_units(span(time), span(y_unit))
+
+
+def in_units(noise: CeleriteNoise, x_unit: Unit, y_unit: Unit) -> CeleriteNoise:
+    """With each Quantity converted to the units of the data."""
+    if not _has_quantities(noise):
+        return noise
+    kernel = kernel_in_units(noise.kernel, units_of(noise, x_unit, y_unit))
+    sigma, masked = read_masked(noise.sigma, "sigma", span(y_unit))
+    return attrs.evolve(noise, kernel=kernel, sigma=np.where(masked, np.inf, sigma))
+
+
+def _has_quantities(noise: CeleriteNoise) -> bool:
+    return any(map(has_unit, [noise.sigma, *(s for _, s in settings_of(noise.kernel))]))
 
 
 def times_of(noise: CeleriteNoise, x: X) -> Array:

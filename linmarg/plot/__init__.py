@@ -23,6 +23,7 @@ from .._input.units import span
 from .._runtime.counts import as_count
 from ..model.curves import Component
 from ..model.linear_gaussian import LinearGaussianModel, structure_of
+from ..results.best_fit import BestFit
 from ..results.corner import axis_label
 from ..results.samples import Samples
 from ..results.ticks import label_log_axis
@@ -90,7 +91,16 @@ def _at_mean(model: LinearGaussianModel, given: Mapping[str, Any]) -> dict[str, 
 def _point(
     model: LinearGaussianModel, at: Samples | Mapping[str, Any] | None
 ) -> dict[str, Any]:
-    return _at_mean(model, _typical(at) if isinstance(at, Samples) else at or {})
+    """A value of every parameter. The linear ones of a best fit stay as they are, and
+    so do those of a sample with bounds, of which the model knows nothing."""
+    if not isinstance(at, Samples | BestFit):
+        return _at_mean(model, at or {})
+    given = _typical(at) if isinstance(at, Samples) else dict(at)
+    values = {k: v for k, v in given.items() if k in model.names + model.parameters}
+    is_whole = len(values) == len(model.names + model.parameters)
+    if is_whole and (isinstance(at, BestFit) or at.diagnostics.get("bounded")):
+        return values
+    return _at_mean(model, values)
 
 
 def _draw_curve(

@@ -35,9 +35,11 @@ def _about_model(target: Target) -> dict[str, object]:
     """What must be known later, when the model may no longer be at hand."""
     structure = structure_of(target.model)
     flat = np.flatnonzero(structure.prior.constant.flat)
+    bounded = () if target.bounds is None else target.bounds.index
     facts = {
         "data_fingerprint": structure.fingerprint(),
         "nonlinear": list(structure.parameters),
+        "bounded": [structure.names[i] for i in bounded],
         "linear": len(structure.names),
         "flat_prior": [structure.names[i] for i in flat],
         "orbits": orbits_of(structure),

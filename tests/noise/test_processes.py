@@ -2,6 +2,7 @@
 
 import pickle
 
+import astropy.units as u
 import mpmath as mp
 import numpy as np
 import pytest
@@ -222,3 +223,16 @@ def test_bad_settings_and_labels_are_named():
         lm.LinearGaussianModel(
             BASIS, PRIOR, lm.Likelihood(TABLE, Y, 1)
         ).predict_process(T, P=3)
+
+
+def test_quantities_are_converted_to_the_units_of_the_data():
+    kernel = SHO(120 * u.cm / u.s, "r", 3) + Exponential(1, 48 * u.hour)
+    noise = lm.CeleriteNoise(kernel, SIGMA / 1000 * u.km / u.s, column="t")
+    data = lm.Likelihood({"t": T * u.day}, Y * u.m / u.s, noise=noise)
+    found = lm.LinearGaussianModel(BASIS, PRIOR, data).log_marginal_likelihood(
+        r=144 * u.hour, P=4.4
+    )
+    plain = model_of(SHO(1.2, 6, 3) + Exponential(1, 2))
+    assert found == pytest.approx(plain.log_marginal_likelihood(P=4.4))
+    with pytest.raises(TypeError, match="unit"):
+        lm.Likelihood(TABLE, Y, noise=noise)

@@ -116,3 +116,12 @@ def test_dense_data_are_binned():
         lm.plot.phase_fold(model, {"P": 6}, "P").containers[1][0].get_data(), float
     )
     assert np.std(means - np.cos(2 * np.pi * phases)) == pytest.approx(0.1, abs=0.03)
+
+
+def test_a_plot_keeps_to_the_bounds_and_ignores_derived_columns():
+    data = lm.Likelihood([0, 1, 2], [-1, -1, -1], 0.5)
+    model = lm.LinearGaussianModel(lm.Constant(), lm.GaussianPrior(std=3), data)
+    target = lm.MarginalPosterior(model, bounds={"offset": (0, None)})
+    samples = target.sample(50, rng=0).derive(twice=lambda offset: 2 * offset)
+    for at in samples, target.optimize():
+        assert min(lm.plot.fit(model, at).lines[0].get_ydata()) >= 0
