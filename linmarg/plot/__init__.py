@@ -196,7 +196,7 @@ def fit(
             even = np.linspace(grid[0], grid[-1], _PROCESS_POINTS)
             grid = np.unique(np.concatenate([grid, even, view.seen()]))
         _draw_process(ax, view, values, grid, level, color)
-    draw_points(ax, _series(views, values, with_process=process))
+    draw_points(ax, _series(views, values, with_process=process), grid)
     _label(ax, views[0], with_process=process)
     return ax
 
@@ -262,7 +262,7 @@ def curves(
         grid, color = view.grid(x, chosen), _color(views, view, values)
         lines = view.lines(grid, chosen).T
         ax.plot(grid, lines, color=color, alpha=alpha, linewidth=0.6, zorder=1)
-    draw_points(ax, _series(views, values))
+    draw_points(ax, _series(views, values), grid)
     _label(ax, views[0])
     return ax
 

@@ -36,8 +36,17 @@ def _binned(series: Series) -> tuple[Array, Array, Array]:
     return x, y, np.sqrt(np.bincount(bins, (weights * errors) ** 2)) / total
 
 
-def draw_points(ax: Any, every: list[Series]) -> None:
+def _within(series: Series, window: Array | None) -> Series:
+    """Of dense data only the part in view is drawn, so that the bins suit the view."""
+    if window is None or len(series.x) <= _DENSE:
+        return series
+    inside = (series.x >= window.min()) & (series.x <= window.max())
+    return Series(series.label, *(column[inside] for column in series[1:]))
+
+
+def draw_points(ax: Any, every: list[Series], window: Array | None = None) -> None:
     """Also the legend, if there is anything to tell apart."""
+    every = [_within(series, window) for series in every]
     is_sparse = sum(len(series.x) for series in every) <= _SPARSE
     key: dict[str, Any] = {}
     jitter_marks = None
@@ -54,7 +63,7 @@ def draw_points(ax: Any, every: list[Series]) -> None:
             else {"ms": 2.5, "elinewidth": 0.8}
         )
         if len(series.x) > _DENSE:
-            faint = min(0.3, 12 / len(series.x) ** 0.5)
+            faint = min(0.5, 16 / len(series.x) ** 0.5)
             ax.errorbar(
                 series.x,
                 series.y,

@@ -223,6 +223,6 @@ def test_unsorted_and_repeated_times():
 def test_heavy_and_optional_packages_are_imported_only_when_needed():
     code = """import sys, linmarg as lm
 lm.marginalize([1, 2], [[1], [1]], [1, 1], 0, 1).posterior.std
-heavy = "numba matplotlib emcee h5py astropy pandas scipy.stats tqdm loky"
+heavy = "finufft matplotlib emcee h5py astropy pandas scipy.stats tqdm loky"
 print([name for name in heavy.split() if name in sys.modules])"""
     assert run_python(code).strip() == "[]"
