@@ -39,6 +39,8 @@ _EXP_LIMIT = 750.0
 _SATURATED = 40.0
 #: Beyond this, one is lost in the rounding of x².
 _LARGE = 2.0**28
+#: The end of the range of erfc's polynomial, where erfc has underflowed to zero.
+ERFC_END = 28.0
 _SMALLEST_NORMAL = 2.0**-1022
 _FRACTION_MASK = 2**FRACTION_BITS - 1
 
@@ -240,11 +242,15 @@ def expit(x: Real) -> Real:
     return 1 / (1 + exp(-x))
 
 
+def scaled_erfc(x: Real) -> Real:
+    """exp(x²) erfc(x), for x from zero to `ERFC_END`."""
+    inverse = 1 / (x + 3)
+    return polynomial((x - 3) * inverse, polynomials.ERFC) * inverse
+
+
 def erfc(x: Real) -> Real:
-    size = at_most(abs(x), 28.0)  # The end of the polynomial's range, where it is zero.
-    inverse = 1 / (size + 3)
-    scaled = polynomial((size - 3) * inverse, polynomials.ERFC) * inverse
-    tail = scaled * exp_of_product(-size, size, 0.0)
+    size = at_most(abs(x), ERFC_END)
+    tail = scaled_erfc(size) * exp_of_product(-size, size, 0.0)
     return where(x < 0, 2 - tail, tail)
 
 

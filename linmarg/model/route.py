@@ -135,9 +135,11 @@ class Route:
         self, values: Values, count: int, index: Array, request: Request = EXACT
     ) -> Moments:
         """For one block of samples, on this thread."""
-        out, mean = np.full(count, np.nan), np.zeros((count, len(index)))
-        factor = np.zeros((count, len(index), 0))
-        if self.compiled is not None:
+        if self.compiled is None:
+            out = np.full(count, np.nan)
+            mean = np.zeros((count, len(index)))
+            factor = np.zeros((count, len(index), 0))
+        else:
             inputs = self.compiled.inputs(self.sources, values, count)
             out, mean, factor = self.compiled.program.moments(inputs, request, index)
         doubted = np.flatnonzero(np.isnan(out))

@@ -4,6 +4,7 @@ The bounds truncate the Gaussian prior, so the evidence gains the ratio of the
 posterior's mass in the box to the prior's.
 """
 
+import functools
 import math
 from collections.abc import Mapping
 
@@ -12,6 +13,7 @@ import numpy as np
 from .._algebra.box import TiltedBox, log_interval
 from .._algebra.common import Array, Numbers
 from .._algebra.problem import Prior
+from .._compiler.intervals import log_mass_between
 from .._compiler.records import Request
 from .._input.arrays import read_masked, require_known
 from .._input.functions import Values, sample_of, take_samples
@@ -27,7 +29,7 @@ _BLOCK_NUMBERS, _BLOCK_TIME = 2**16, 2e7
 #: nothing, so an upper limit on its mass serves.
 _NEGLIGIBLE = 40.0
 #: About how many nanoseconds the mass takes for one bound, and for each of several.
-_ONE_COST, _EACH_COST = 30.0, 500.0
+_ONE_COST, _EACH_COST = 15.0, 500.0
 
 
 def read_range(value: object, name: str, unit: Unit = None) -> tuple[float, float]:
@@ -135,10 +137,10 @@ class Bounds:
             found, mean, factor = route.moments(
                 block, rows.stop - rows.start, self.index, request
             )
-            std = np.sqrt(np.einsum("bij,bij->bi", factor, factor)) + 1e-300
-            with np.errstate(all="ignore"):
-                each = log_interval((self._low - mean) / std, (self._high - mean) / std)
-            limit = out[rows] = found + each.min(axis=1)
+            sides = self._low, self._high, mean.T, factor.swapaxes(0, 1)
+            each = map(log_mass_between, *sides)
+            # The box has no more mass than any one of its sides.
+            limit = np.add(found, functools.reduce(np.minimum, each), out=out[rows])
             if len(self.index) == 1:
                 return
             needed = limit > -np.inf

@@ -96,11 +96,9 @@ class Target:
         route = self.route_for(batch, count)
         if self.bounds is not None:
             found = self.bounds.log_evidence(route, batch, count, request)
-            return (
-                found
-                if request.at_best
-                else found - self.bounds.log_prior_mass(batch, count)
-            )
+            if not request.at_best:
+                found -= self.bounds.log_prior_mass(batch, count)
+            return found
         if count == 1 and not request.at_best:
             return np.array(
                 [route.one({k: batch[k][0, 0] for k in self.model.parameters})]
