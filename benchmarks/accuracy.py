@@ -127,13 +127,16 @@ class Problem:
 def make(family, seed):
     rng = np.random.default_rng([FAMILIES.index(family), seed])
     size = rng.integers(2, 7) if family == "K > N" else rng.integers(8, 40)
-    t, sigma = rng.uniform(0, 100, size), rng.uniform(0.5, 2, size)
-    degree, period = int(rng.integers(3)), 10 ** rng.uniform(0, 2)
+    t = rng.uniform(0, 100, size)
+    sigma = rng.uniform(0.5, 2, size)
+    degree = int(rng.integers(3))
+    period = 10 ** rng.uniform(0, 2)
     extra = rng.normal(size=(rng.integers(6, 20) if family == "K > N" else 2, size))
     count = 3 + degree + len(extra)
     scale = np.concatenate([[1, 1], 100.0 ** -np.arange(degree + 1), [1] * len(extra)])
     truth = rng.normal(size=count) * scale * 10 ** rng.uniform(0, 3)
-    std, mean = scale * 10 ** rng.uniform(3, 8), rng.normal(size=count) * scale
+    std = scale * 10 ** rng.uniform(3, 8)
+    mean = rng.normal(size=count) * scale
     if family == "signal-to-noise to 1e8":
         truth = rng.normal(size=count) * scale * 10 ** min(rng.uniform(3, 9), 8)
         std *= 1e4
@@ -147,9 +150,11 @@ def make(family, seed):
         for array in truth, std, mean:
             array[-2:] *= [1e-15, 1e15]
     elif family == "duplicate columns":
-        extra[1], std = extra[0] if seed % 2 else 1, std * 1e4
+        extra[1] = extra[0] if seed % 2 else 1
+        std = std * 1e4
     elif family == "nearly collinear columns":
-        extra[1], std = extra[0] + 10 ** rng.uniform(-14, -4) * extra[1], std * 1e3
+        extra[1] = extra[0] + 10 ** rng.uniform(-14, -4) * extra[1]
+        std = std * 1e3
     elif family == "period far longer than the data":
         period, degree = 10 ** rng.uniform(3, 8), 0
         truth, std, mean = (np.append(a[:3], a[-2:]) for a in (truth, std * 1e4, mean))
@@ -157,12 +162,14 @@ def make(family, seed):
     design = np.array([*waves, *(t**k for k in range(degree + 1)), *extra])
     y = truth @ design + sigma * rng.normal(size=size)
     if family == "raw Julian dates":
-        t, std[2:-2] = t + 2_460_000, 10 ** rng.uniform(4, 12)
+        t = t + 2_460_000
+        std[2:-2] = 10 ** rng.uniform(4, 12)
     return Problem(t, extra, degree, np.array(period), sigma, mean, std, y)
 
 
 def ours(problem):
-    model, period = problem.model(), float(problem.period)
+    model = problem.model()
+    period = float(problem.period)
     return {
         "careful": model.marginalize(P=period).log_evidence,
         "batch": model.log_marginal_likelihood(P=[period, period * 1.1])[0],
@@ -173,7 +180,8 @@ def ours(problem):
 def peers(problem):
     model = problem.model()
     M = model.basis.design_matrix(model.likelihood.x, P=problem.period)
-    variance, r = problem.sigma**2, problem.y - M @ problem.mean
+    variance = problem.sigma**2
+    r = problem.y - M @ problem.mean
     B = np.diag(variance) + (M * problem.std**2) @ M.T
 
     def dense():
@@ -226,7 +234,8 @@ def filip():
     from statsmodels.api import OLS
 
     x, y = np.loadtxt(DATA / "nist/filip.csv", delimiter=",", skiprows=1, unpack=True)
-    M, data = x[:, None] ** np.arange(11), lm.Likelihood(x, y, FILIP_SIGMA)
+    M = x[:, None] ** np.arange(11)
+    data = lm.Likelihood(x, y, FILIP_SIGMA)
     model = lm.LinearGaussianModel(
         lm.Polynomial(10), lm.GaussianPrior(std=np.inf), data
     )

@@ -21,7 +21,8 @@ def simulated_orbit(seed, epochs=None):
     """A target whose data come from its own prior, and the truth."""
     rng = np.random.default_rng([2020, seed])
     epochs = epochs or round(stats.loguniform(2.6, 60.4).rvs(random_state=rng))
-    t, sigma = rng.uniform(-500, 500, epochs), rng.uniform(0.5, 1.5, epochs)
+    t = rng.uniform(-500, 500, epochs)
+    sigma = rng.uniform(0.5, 1.5, epochs)
     linear, priors = lm.orbits.joker_priors(2, 2000, 5.0)
 
     def target(y):
@@ -42,8 +43,10 @@ def simulated_orbit(seed, epochs=None):
 def mass_near_truth(target, truth, samples, seed):
     """The posterior mass within one alias of the true period: from a run confined to
     it, which cannot miss it, and as the blind run has it."""
-    width, frequency = 0.5 / np.ptp(target.model.likelihood.x), 1 / truth["P"]
-    low, high = max(2, 1 / (frequency + width)), 1 / max(frequency - width, 1 / 2000)
+    width = 0.5 / np.ptp(target.model.likelihood.x)
+    frequency = 1 / truth["P"]
+    low = max(2, 1 / (frequency + width))
+    high = 1 / max(frequency - width, 1 / 2000)
     priors = {**target.priors, "P": stats.loguniform(low, high)}
     local = lm.MarginalPosterior(target.model, priors).sample(
         200, rng=seed, max_evaluations=2_000_000
@@ -55,7 +58,11 @@ def mass_near_truth(target, truth, samples, seed):
 
 def main(count=200):
     warnings.simplefilter("ignore", lm.SamplingWarning)
-    ranks, reliable, missed, times, methods = [], [], 0, [], []
+    ranks = []
+    reliable = []
+    missed = 0
+    times = []
+    methods = []
     for seed in range(count):
         target, truth = simulated_orbit(seed)
         start = time.perf_counter()

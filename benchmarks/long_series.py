@@ -16,7 +16,8 @@ SPAN = 1000.0
 
 def light_curve(size, height=0.1):
     rng = np.random.default_rng(0)
-    t, sigma = np.sort(rng.uniform(0, SPAN, size)), rng.uniform(0.5, 1.5, size)
+    t = np.sort(rng.uniform(0, SPAN, size))
+    sigma = rng.uniform(0.5, 1.5, size)
     return t, 10 + height * np.sin(2 * np.pi * 1.234 * t) + rng.normal(0, sigma), sigma
 
 
@@ -32,7 +33,8 @@ def periodograms(size, count):
     import nifty_ls
     from astropy.timeseries import LombScargle
 
-    data, f = light_curve(size), np.arange(1, count + 1) / (5 * SPAN)
+    data = light_curve(size)
+    f = np.arange(1, count + 1) / (5 * SPAN)
     return race(
         lambda: model_of(*data).log_marginal_likelihood(f=f),
         lambda: nifty_ls.lombscargle(

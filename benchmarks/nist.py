@@ -102,7 +102,8 @@ class Problem(NamedTuple):
     def target(self, y=None, sigma=None):
         """The problem with NIST's noise, a wide prior, and log-uniform positive
         ranges."""
-        y, sigma = self.y if y is None else y, sigma or self.sigma
+        y = self.y if y is None else y
+        sigma = sigma or self.sigma
         linear = [name for name in self.names if name not in self.ranges]
         widths = {
             k: 1e3 * abs(v)

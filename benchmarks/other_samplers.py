@@ -42,7 +42,8 @@ def by_nautilus(target, seed):
 def by_dynesty(target, seed):
     from dynesty import NestedSampler
 
-    rng, start = np.random.default_rng(seed), time.perf_counter()
+    rng = np.random.default_rng(seed)
+    start = time.perf_counter()
     sampler = NestedSampler(
         target.log_likelihood,
         target.prior_transform,
@@ -69,7 +70,8 @@ def by_emcee(target, seed):
     import emcee
     from radvel.kepler import rv_drive
 
-    data, rng = target.model.likelihood, np.random.default_rng(seed)
+    data = target.model.likelihood
+    rng = np.random.default_rng(seed)
     t = data.x - data.x.mean()
 
     def log_prob(points):

@@ -77,7 +77,8 @@ def hd164922(planets=2):
         rows = table[table["tel"] == name]
         own = {"jitter": f"s_{name}", "basis": lm.Constant(f"v_{name}"), "name": name}
         data.append(lm.Likelihood(rows["time"], rows["mnvel"], rows["errvel"], **own))
-        priors[f"s_{name}"], widths[f"v_{name}"] = stats.loguniform(0.1, 20), 20
+        priors[f"s_{name}"] = stats.loguniform(0.1, 20)
+        widths[f"v_{name}"] = 20
     model = lm.LinearGaussianModel(
         sum(orbits) or None, lm.GaussianPrior(std=widths), data
     )
@@ -115,8 +116,10 @@ def nist(name):
 
     The priors do not tell the two like terms of each model apart.
     """
-    period, centre = stats.loguniform(2, 200), stats.uniform(0, 250)
-    width, rate = stats.loguniform(1, 200), stats.loguniform(1e-4, 1)
+    period = stats.loguniform(2, 200)
+    centre = stats.uniform(0, 250)
+    width = stats.loguniform(1, 200)
+    rate = stats.loguniform(1e-4, 1)
     basis, priors = {
         "ENSO": (Cycles(), {"b4": period, "b7": period}),
         "Gauss1": (
@@ -169,7 +172,8 @@ class Box(lm.Basis):
 
 def searches():
     """Simulated blind searches: two complex modes, a redshift, and a transit."""
-    rng, t = np.random.default_rng(4), np.arange(512) * 1e-3
+    rng = np.random.default_rng(4)
+    t = np.arange(512) * 1e-3
 
     def target(basis, x, coefficients, truth, sigma, priors):
         y = rng.normal(basis.design_matrix(x, **truth) @ coefficients, sigma)
@@ -178,7 +182,8 @@ def searches():
         )
         return lm.MarginalPosterior(model, priors)
 
-    frequency, rate = stats.uniform(-500, 1000), stats.loguniform(1, 200)
+    frequency = stats.uniform(-500, 1000)
+    rate = stats.loguniform(1, 200)
     return {
         "two complex modes": target(
             Mode() + Mode().rename(re="re2", im="im2", f="f2", g="g2"),

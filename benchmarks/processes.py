@@ -58,14 +58,17 @@ def by_tinygp(t, y, sigma):
 
 def compare(size):
     rng = np.random.default_rng(size)
-    t, sigma = np.sort(rng.uniform(0, size, size)), rng.uniform(0.5, 1, size)
+    t = np.sort(rng.uniform(0, size, size))
+    sigma = rng.uniform(0.5, 1, size)
     y, count = rng.normal(0, 2, size), 2**22 // size
     samples = rng.uniform([2, 0.5, 3, 0.2], [20, 3, 30, 5], (count, 4))
     noise = lm.CeleriteNoise(lm.kernels.SHO("amplitude", "rho", "Q"), sigma)
-    basis, data = lm.Constant() + lm.Sinusoid("P"), lm.Likelihood(t, y, noise=noise)
+    basis = lm.Constant() + lm.Sinusoid("P")
+    data = lm.Likelihood(t, y, noise=noise)
     model = lm.LinearGaussianModel(basis, lm.GaussianPrior(std=STD), data)
     named = dict(zip(["P", "amplitude", "rho", "Q"], samples.T.copy(), strict=True))
-    few, compiled = samples[: count // 16], by_tinygp(t, y, sigma)
+    few = samples[: count // 16]
+    compiled = by_tinygp(t, y, sigma)
     rivals = (
         lambda: model.log_marginal_likelihood(**named),
         lambda: by_celerite(t, y, sigma, few),

@@ -94,7 +94,8 @@ def quadrature(target):
         )
 
     edges = np.linspace(LOW, HIGH, 12_001)
-    f, width = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    f = (edges[1:] + edges[:-1]) / 2
+    width = np.diff(edges)
     values = log_density(f)
     for level in range(7):
         padded = np.pad(values, 1, constant_values=-np.inf)
@@ -107,7 +108,8 @@ def quadrature(target):
         fine = (f[cut, None] + width[cut, None] * np.linspace(-0.4, 0.4, 5)).ravel()
         order = np.argsort(f := np.append(f[~cut], fine))
         width = np.append(width[~cut], np.repeat(width[cut] / 5, 5))[order]
-        f, values = f[order], np.append(values[~cut], log_density(fine))[order]
+        f = f[order]
+        values = np.append(values[~cut], log_density(fine))[order]
     log_z = special.logsumexp(values, b=width)
     valleys = (
         np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:])) + 1

@@ -66,7 +66,8 @@ def by_data_sets():
             ]
             return lm.LinearGaussianModel(lm.Sinusoid(period="P"), PRIOR, data)
 
-        model, periods = build(), rng.uniform(1, 9, 1000)
+        model = build()
+        periods = rng.uniform(1, 9, 1000)
         times = race(
             build,
             lambda: model.marginalize(P=3, s=0.1).posterior,

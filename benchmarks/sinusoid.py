@@ -26,7 +26,9 @@ class ByHand:
     """Woodbury's identity, with all that does not depend on f worked out once."""
 
     def __init__(self, x, y, sigma):
-        self.turns, self.weight, self.white = 2 * np.pi * x, 1 / sigma, y / sigma
+        self.turns = 2 * np.pi * x
+        self.weight = 1 / sigma
+        self.white = y / sigma
         self.precision = np.diag(STD**-2)
         log_det = np.log(2 * np.pi * sigma**2).sum() + np.log(STD**2).sum()
         self.constant = -0.5 * (self.white @ self.white + log_det)
@@ -47,7 +49,8 @@ class ByHand:
         return self.constant + 0.5 * z @ z - np.log(lower.diagonal()).sum()
 
     def many(self, frequencies):
-        out, step = np.empty(len(frequencies)), 2**14 // len(self.turns)
+        out = np.empty(len(frequencies))
+        step = 2**14 // len(self.turns)
         for start in range(0, len(out), step):
             M = self.design(frequencies[start : start + step])
             lower = np.linalg.cholesky(M @ M.swapaxes(1, 2) + self.precision)
@@ -62,7 +65,8 @@ class ByHand:
 
 def throughput(size):
     rng = np.random.default_rng(size)
-    x, sigma = rng.uniform(0, 100, size), rng.uniform(0.2, 0.4, size)
+    x = rng.uniform(0, 100, size)
+    sigma = rng.uniform(0.2, 0.4, size)
     y = 2 * np.sin(x) + 10 + sigma * rng.normal(size=size)
     many = rng.uniform(0.01, 5, 2**24 // size)
     few = many[: len(many) // 32]
@@ -72,7 +76,8 @@ def throughput(size):
         ).log_marginal_likelihood
         for basis in (lm.Sinusoid(frequency="f"), Wave())
     )
-    hand, periodogram = ByHand(x, y, sigma), LombScargle(x, y, sigma)
+    hand = ByHand(x, y, sigma)
+    periodogram = LombScargle(x, y, sigma)
     for found in hand.many(few), users(f=few), [hand.one(f) for f in few[:9]]:
         np.testing.assert_allclose(found, ours(f=few)[: len(found)], 1e-9, 1e-6)
     scalars = few[:1000].tolist()

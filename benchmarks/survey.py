@@ -80,7 +80,8 @@ def main():
             )
             name = f"{count:,} stars, {workers} " + ("Dask" if dask else "local")
             row(name, f"{rate:.1f}", f"{rate / workers / joker:.0f}×", f"{peak:.0f}")
-        default, cluster = lm.Survey(folders[0]), lm.Survey(folders[-1])
+        default = lm.Survey(folders[0])
+        cluster = lm.Survey(folders[-1])
         for key, samples in cluster.items():
             np.testing.assert_equal(dict(samples), dict(default[key]))
         shards = len(list(folders[0].glob("*.h5")))

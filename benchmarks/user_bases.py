@@ -96,9 +96,13 @@ def model_of(function, data):
 
 def with_numpy(function, x, y, sigma, values):
     """Woodbury's identity on blocks of samples that stay in the cache."""
-    weight, white, size = 1 / sigma, y / sigma, len(function(np, x, *values[:, 0])) + 1
-    out, step = np.empty(values.shape[1]), 2**14 // len(x)
-    precision, buffer = np.eye(size) / STD**2, np.empty((step, size, len(x)))
+    weight = 1 / sigma
+    white = y / sigma
+    size = len(function(np, x, *values[:, 0])) + 1
+    out = np.empty(values.shape[1])
+    step = 2**14 // len(x)
+    precision = np.eye(size) / STD**2
+    buffer = np.empty((step, size, len(x)))
     buffer[:, -1] = weight
     for start in range(0, len(out), step):
         block = values[:, start : start + step, None]
@@ -128,14 +132,16 @@ def with_jax(function, x, y, sigma):
     def one(values):
         columns = [*function(jnp, x, *values), jnp.ones_like(x), y]
         M = jnp.stack(columns) / sigma
-        gram, total = M @ M.T, np.log(2 * np.pi * sigma**2).sum()
+        gram = M @ M.T
+        total = np.log(2 * np.pi * sigma**2).sum()
         for _ in columns[:-1]:
             pivot = gram[0, 0] + STD**-2
             total += jnp.log(pivot * STD**2)
             gram = gram[1:, 1:] - jnp.outer(gram[0, 1:], gram[0, 1:]) / pivot
         return -0.5 * (gram[0, 0] + total)
 
-    compiled, step = jax.jit(jax.vmap(one)), 2**17 // len(x)
+    compiled = jax.jit(jax.vmap(one))
+    step = 2**17 // len(x)
     return lambda values: np.concatenate(
         [compiled(values.T[i : i + step]) for i in range(0, values.shape[1], step)]
     )
@@ -143,7 +149,8 @@ def with_jax(function, x, y, sigma):
 
 def make_data(size):
     rng = np.random.default_rng(size)
-    x, sigma = np.sort(rng.uniform(0.1, 10, size)), rng.uniform(0.2, 0.4, size)
+    x = np.sort(rng.uniform(0.1, 10, size))
+    sigma = rng.uniform(0.2, 0.4, size)
     return x, 2 * np.exp(-x / 3) + 1 + sigma * rng.normal(size=size), sigma
 
 

@@ -49,7 +49,8 @@ is_real = len(sys.argv) > 1
 star = np.loadtxt(sys.argv[1], skiprows=2, unpack=True) if is_real else simulated()
 runs = []
 for planets in range(3 if is_real else 2):
-    model, start = model_of(*star, planets), time.perf_counter()
+    model = model_of(*star, planets)
+    start = time.perf_counter()
     periods = {f"P{k + 1}": stats.loguniform(0.5, 15) for k in range(planets)}
     order = (lambda P1, P2: P1 > P2) if planets == 2 else None
     samples = lm.MarginalPosterior(model, NOISE | periods, constraint=order).sample(

@@ -11,10 +11,8 @@ mass = np.linspace(100, 160, 60)
 rate = 900 * np.exp(-(mass - 100) / 35) + 70 * np.exp(-0.5 * ((mass - 125) / 2) ** 2)
 data = lm.Likelihood(mass, rng.normal(rate, rate**0.5), rate**0.5)
 
-background, smooth = (
-    lm.BSpline(3),
-    lm.GaussianPrior(500, std=500, names=lm.BSpline(3).names),
-)
+background = lm.BSpline(3)
+smooth = lm.GaussianPrior(500, std=500, names=lm.BSpline(3).names)
 without = lm.LinearGaussianModel(background, smooth, data)
 model = lm.LinearGaussianModel(
     background + lm.GaussianLine("center", "width", name="bump"),

@@ -81,7 +81,8 @@ class Gaussian:
     ) -> None:
         labels = None if names is None else as_names(names)
         order = labels or names_on(mean) or names_on(cov)
-        mean, cov = in_order(mean, order, "mean"), in_order(cov, order, "cov")
+        mean = in_order(mean, order, "mean")
+        cov = in_order(cov, order, "cov")
         centre = np.atleast_1d(as_array(mean, "mean"))
         if centre.ndim != 1 or centre.size == 0:
             raise ValueError(
@@ -99,7 +100,8 @@ class Gaussian:
         """The Gaussian with precision ``H`` and ``eta = H @ mean``."""
         names = None if names is None else as_names(names)
         order = names or names_on(eta) or names_on(H)
-        H, eta = in_order(H, order, "H"), in_order(eta, order, "eta")
+        H = in_order(H, order, "H")
+        eta = in_order(eta, order, "eta")
         vector = np.atleast_1d(as_array(eta, "eta"))
         factor = as_factor(np.atleast_2d(as_array(H, "H")), "H", len(vector))
         if factor.singular:
@@ -151,7 +153,8 @@ class Gaussian:
 
         A degenerate Gaussian gives the density on its subspace, and -inf off it.
         """
-        points, size = as_array(in_order(x, self.names, "x", [-1]), "x"), len(self.mean)
+        points = as_array(in_order(x, self.names, "x", [-1]), "x")
+        size = len(self.mean)
         if size == 1 and points.shape[-1:] != (1,):
             points = points[..., None]
         if points.shape[-1:] != (size,):

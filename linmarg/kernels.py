@@ -107,7 +107,8 @@ class _Family(_Kernel):
     def _value(self, name: str, values: Values) -> Numbers:
         value = value_of(getattr(self, name), values)
         if name in self._MAY_BE_ZERO:
-            good, demand = value >= 0, "finite and not negative"
+            good = value >= 0
+            demand = "finite and not negative"
         else:
             good, demand = value > 0, "finite and positive"
         what = f"{type(self).__name__}'s {name}"
@@ -160,7 +161,8 @@ class Matern32(_Family):
     rho: Any
 
     def _components(self, gaps: Array, values: Values) -> list[Component]:
-        sigma, rho = self._value("sigma", values), self._value("rho", values)
+        sigma = self._value("sigma", values)
+        rho = self._value("rho", values)
         return [oscillator(gaps, sigma**2, np.sqrt(3) / rho, 0.5)]
 
 

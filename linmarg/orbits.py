@@ -116,7 +116,8 @@ class _AmplitudeWidth:
         )
 
     def __call__(self, **values: Array) -> object:
-        P, e = values[self.roles["period"]], values[self.roles["eccentricity"]]
+        P = values[self.roles["period"]]
+        e = values[self.roles["eccentricity"]]
         std = self.sigma_K0 * np.cbrt(self.P0 / P) / np.sqrt(1 - e * e)
         return np.minimum(std, float(self.max_K))
 
@@ -265,10 +266,8 @@ def _unit_of(samples: Any, key: Key) -> Unit:
 
 def _column(samples: Any, key: Key, unit: Unit = None) -> Array:
     """A column or a number, converted to ``unit`` if both units are known."""
-    value, known_unit = (
-        samples[key] if isinstance(key, str) else key,
-        _unit_of(samples, key),
-    )
+    value = samples[key] if isinstance(key, str) else key
+    known_unit = _unit_of(samples, key)
     name = key if isinstance(key, str) else "a fixed value"
     plain = as_array(value, name, known_unit)
     return plain if unit is None else np.asarray(convert(plain, known_unit, unit, name))
@@ -291,7 +290,8 @@ def _angle_to_turn(
                 f"say which of {listing(angles)} goes with {amplitude!r}: pass omega="
             )
         return str(roles["omega"]), []
-    settings, angle = orbit["settings"], roles["omega"]
+    settings = orbit["settings"]
+    angle = roles["omega"]
     is_fixed = not isinstance(angle, str) or np.ptp(samples[angle]) == 0
     e = settings["eccentricity"]
     if omega is None and is_fixed and e is not None and not _column(samples, e).any():
@@ -333,7 +333,8 @@ def fold_amplitude(
         return samples
     first, *others = as_names(amplitude or "K")
     angle, sharing = _angle_to_turn(samples, first, omega)
-    negative, start = samples[first] < 0, samples.angles.get(angle, 0.0)
+    negative = samples[first] < 0
+    start = samples.angles.get(angle, 0.0)
     turned = start + (samples[angle] + np.pi - start) % TURN
     columns = dict(samples) | {angle: np.where(negative, turned, samples[angle])}
     for name in {first, *others, *sharing}:
@@ -453,9 +454,12 @@ def campbell_elements(
     """a, i, ω and Ω from the Thiele-Innes constants A, B, F and G."""
     require_values_aligned({name: samples[name] for name in names})
     A, B, F, G = (_column(samples, name, _unit_of(samples, names[0])) for name in names)
-    plus, minus = np.hypot(A + G, B - F), np.hypot(A - G, B + F)
-    total, difference = np.arctan2(B - F, A + G), np.arctan2(-B - F, A - G)
-    omega, node = 0.5 * (total + difference), 0.5 * (total - difference)
+    plus = np.hypot(A + G, B - F)
+    minus = np.hypot(A - G, B + F)
+    total = np.arctan2(B - F, A + G)
+    difference = np.arctan2(-B - F, A - G)
+    omega = 0.5 * (total + difference)
+    node = 0.5 * (total - difference)
     half_turns = np.pi * np.floor(node / np.pi)
     inclination = 2 * np.arctan2(np.sqrt(minus), np.sqrt(plus))
     return CampbellElements(

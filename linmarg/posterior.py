@@ -175,7 +175,8 @@ class MarginalPosterior:
     def _read(self, v: ArrayLike, name: str) -> tuple[Array, tuple[int, ...]]:
         """Vectors as columns, and the shape of one result for each."""
         v = in_order(v, self.parameters, name, [-1])
-        array, size = read_masked(v, name)[0], len(self.parameters)
+        array = read_masked(v, name)[0]
+        size = len(self.parameters)
         if size == 1 and array.ndim == 0:
             array = array[None]
         if array.shape[-1:] != (size,):
@@ -321,10 +322,8 @@ class MarginalPosterior:
         max_evaluations : int, optional
             The same, in evaluations of the likelihood.
         """
-        n, evaluations = (
-            self._count(n),
-            _optional_count(max_evaluations, "max_evaluations"),
-        )
+        n = self._count(n)
+        evaluations = _optional_count(max_evaluations, "max_evaluations")
         clock = _clock(max_time)
         with progress_bar(progress, None, "evaluations") as bar:
             budget = Budget(evaluations or 2**62, clock, bar)
@@ -351,7 +350,8 @@ class MarginalPosterior:
             given = np.stack(np.broadcast_arrays(*columns), axis=-1)
         elif len(self.parameters) == 1 and np.ndim(given) == 1:
             given = as_array(given, name)[:, None]
-        points, space = self._read(given, name)[0], self._target.space
+        points = self._read(given, name)[0]
+        space = self._target.space
         points = space.wrapped(points)
         inside = space.inside(points)
         inside[inside] = self._target.is_allowed(points[:, inside])
@@ -397,10 +397,8 @@ class MarginalPosterior:
         points = None if start is None else self._points(start, "start")
         if points is not None and not (self._target.log_prob(points) > -np.inf).any():
             raise ValueError("the posterior is zero at start")
-        steps, walkers = (
-            as_count(n_steps, "n_steps"),
-            _optional_count(n_walkers, "n_walkers"),
-        )
+        steps = as_count(n_steps, "n_steps")
+        walkers = _optional_count(n_walkers, "n_walkers")
         return announce(
             self._target,
             run_emcee(
@@ -420,7 +418,8 @@ class MarginalPosterior:
         ``points`` is an array of shape (..., parameters) or a table of columns, equally
         weighted. The chain's convergence is not checked.
         """
-        seed, found = as_seed(rng), self._points(points, "points")
+        seed = as_seed(rng)
+        found = self._points(points, "points")
         problems = (
             points.diagnostics.get("problems", [])
             if isinstance(points, Samples)

@@ -183,7 +183,9 @@ class GaussianPrior:
             require(diagonal >= 0, diagonal, kind, "must not be negative or NaN")
             with np.errstate(divide="ignore"):
                 std = np.power(np.abs(diagonal), 0.5 if kind == "cov" else -0.5)
-            kind, std, matrix = "std", _entries(std, "std"), None
+            kind = "std"
+            std = _entries(std, "std")
+            matrix = None
         else:
             matrix = as_block(matrix, kind)
         if names is None and isinstance(std, dict):

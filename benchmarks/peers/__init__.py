@@ -14,7 +14,8 @@ def _python(peer):
     if peer not in REQUIREMENTS:
         return sys.executable
     folder = Path(__file__).parents[1] / ".peers" / peer
-    python, ready = folder / "bin/python", folder / "ready"
+    python = folder / "bin/python"
+    ready = folder / "ready"
     if not ready.exists():
         base = os.environ.get("PEER_PYTHON", sys.executable)
         subprocess.run([base, "-m", "venv", "--clear", folder], check=True)

@@ -9,10 +9,8 @@ CASES = "fixed width", "period-dependent width", "trend", "offsets"
 def star(epochs, seed=0):
     """Times in days, and velocities and errors in km/s."""
     rng = np.random.default_rng([epochs, seed])
-    t, sigma = (
-        T_REF + np.sort(rng.uniform(0, 1000, epochs)),
-        rng.uniform(0.5, 1.5, epochs),
-    )
+    t = T_REF + np.sort(rng.uniform(0, 1000, epochs))
+    sigma = rng.uniform(0.5, 1.5, epochs)
     signal = rng.normal(0, 8) * np.sin(2 * np.pi * t / 10 ** rng.uniform(0.5, 2.5))
     return t, signal + rng.normal(0, 20) + sigma * rng.normal(size=epochs), sigma
 

@@ -41,10 +41,8 @@ def prior_of(case="period-dependent width"):
 
 
 def samples_of(count):
-    samples, units = (
-        tj.JokerSamples(),
-        {"P": u.day, "e": u.one, "omega": u.rad, "M0": u.rad},
-    )
+    samples = tj.JokerSamples()
+    units = {"P": u.day, "e": u.one, "omega": u.rad, "M0": u.rad}
     for name, values in stars.draws(count).items():
         samples[name] = values * units[name]
     samples["s"] = np.zeros(count) * KMS
@@ -65,11 +63,9 @@ def values(epochs, count):
 
 
 def throughput(epochs, count):
-    joker, data, samples = (
-        tj.TheJoker(prior_of()),
-        data_of(*stars.star(epochs)),
-        samples_of(count),
-    )
+    joker = tj.TheJoker(prior_of())
+    data = data_of(*stars.star(epochs))
+    samples = samples_of(count)
     times = []
     for _ in range(5):
         start = time.perf_counter()
@@ -81,7 +77,8 @@ def throughput(epochs, count):
 def survey(count, draws):
     """Seconds a star, with one library of prior draws made beforehand."""
     joker = tj.TheJoker(prior := prior_of(), rng=np.random.default_rng(0))
-    library, start = prior.sample(size=draws), time.perf_counter()
+    library = prior.sample(size=draws)
+    start = time.perf_counter()
     for key in range(count):
         data = data_of(*stars.star(3 + key % 10, key))
         joker.rejection_sample(data, library, max_posterior_samples=256, in_memory=True)
@@ -90,7 +87,8 @@ def survey(count, draws):
 
 def once(epochs, count):
     prior = prior_of()
-    data, library = data_of(*stars.star(epochs)), prior.sample(size=count)
+    data = data_of(*stars.star(epochs))
+    library = prior.sample(size=count)
     joker = tj.TheJoker(prior)
     return len(
         joker.rejection_sample(data, library, max_posterior_samples=256, in_memory=True)

@@ -14,7 +14,8 @@ def model_of(arrays, case="period-dependent width"):
     prior = lm.orbits.joker_priors(stars.P_MIN, stars.P_MAX, stars.SIGMA_K0).linear
     # Given several data sets, thejoker measures phase from the first epoch.
     orbit = lm.Keplerian(t_ref=t[0] if case == "offsets" else stars.T_REF)
-    basis, data = orbit + lm.Constant("v0"), lm.Likelihood(t, v, sigma)
+    basis = orbit + lm.Constant("v0")
+    data = lm.Likelihood(t, v, sigma)
     widths = {"v0": stars.SIGMA_V}
     if case == "fixed width":
         prior = lm.GaussianPrior(std={"K": stars.SIGMA_K0})
@@ -31,7 +32,8 @@ def model_of(arrays, case="period-dependent width"):
             lm.Likelihood(*p, jitter=f"s{j}", basis=lm.Constant(f"v{j}"))
             for j, p in parts
         ]
-        basis, widths = orbit, dict.fromkeys(("v0", "v1", "v2"), stars.SIGMA_V)
+        basis = orbit
+        widths = dict.fromkeys(("v0", "v1", "v2"), stars.SIGMA_V)
     return lm.LinearGaussianModel(basis, prior * lm.GaussianPrior(std=widths), data)
 
 

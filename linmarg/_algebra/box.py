@@ -25,8 +25,7 @@ _MOST_PROPOSALS = 2000
 
 
 def _mirrored(low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """The interval on the negative side, where tails are accurate, and the sign for
-    that."""
+    """The interval moved to the negative side, where tails are exact, and the sign."""
     flip = low > -high
     return (
         np.where(flip, -high, low),
@@ -78,8 +77,7 @@ def _quasi_random(dimensions: int) -> Array:
 
 
 class TiltedBox:
-    """Gaussians with means (B, D) and covariances (B, D, D), and a box of (D,)
-    bounds."""
+    """Gaussians with means (B, D) and covariances (B, D, D), in a box of D sides."""
 
     def __init__(self, mean: Array, cov: Array, low: Array, high: Array) -> None:
         identity = np.eye(mean.shape[1])
@@ -89,7 +87,8 @@ class TiltedBox:
             cov + _LEAST_VARIANCE * variance[:, None] * identity
         )
         scale = np.einsum("bii->bi", self._lower)
-        self._low, self._high = (low - mean) / scale, (high - mean) / scale
+        self._low = (low - mean) / scale
+        self._high = (high - mean) / scale
         unit = self._lower / scale[..., None]
         self._coupling = unit - identity
         with np.errstate(all="ignore"):
@@ -99,7 +98,8 @@ class TiltedBox:
 
     def _saddle(self, interaction: Array) -> Array:
         """Solve for the mean that each coordinate's truncation gives it."""
-        pull, active = np.zeros(self._low.shape), np.arange(len(self._low))
+        pull = np.zeros(self._low.shape)
+        active = np.arange(len(self._low))
         identity = np.eye(pull.shape[1])
         for _ in range(_TILT_STEPS):
             shift = np.einsum("bij,bj->bi", interaction[active], pull[active])
@@ -108,7 +108,9 @@ class TiltedBox:
             )
             miss = mean - pull[active]
             going = (np.abs(miss) > _TILT_TOLERANCE * (1 + np.abs(mean))).any(axis=1)
-            active, miss, variance = active[going], miss[going], variance[going]
+            active = active[going]
+            miss = miss[going]
+            variance = variance[going]
             if len(active) == 0:
                 break
             slopes = identity + (1 - variance)[..., None] * interaction[active]
@@ -117,15 +119,14 @@ class TiltedBox:
 
     def _propose(self, shares: Array, rows: Array | slice) -> tuple[Array, Array]:
         """White points (B, D, P) inside the box, and their ln weights (B, P)."""
-        tilt, coupling = self._tilt[rows, :, None], self._coupling[rows]
+        tilt = self._tilt[rows, :, None]
+        coupling = self._coupling[rows]
         points = np.zeros((*tilt.shape[:2], shares.shape[-1]))
         weights = np.zeros(points[:, 0].shape)
         for k in range(points.shape[1]):
             shift = tilt[:, k] + (coupling[:, k, None, :k] @ points[:, :k])[:, 0]
-            low, high = (
-                self._low[rows, k, None] - shift,
-                self._high[rows, k, None] - shift,
-            )
+            low = self._low[rows, k, None] - shift
+            high = self._high[rows, k, None] - shift
             offset, log_mass = _quantile(low, high, shares[..., k, :])
             points[:, k] = tilt[:, k] + offset
             weights += log_mass - tilt[:, k] * (0.5 * tilt[:, k] + offset)
@@ -141,17 +142,16 @@ class TiltedBox:
         shift = self._tilt + np.einsum("bij,bj->bi", self._coupling, self._peak)
         terms = log_interval(self._low - shift, self._high - shift)
         largest = (terms + self._tilt * (0.5 * self._tilt - self._peak)).sum(axis=1)
-        white, best = np.zeros(self._low.shape), np.full(len(largest), -np.inf)
+        white = np.zeros(self._low.shape)
+        best = np.full(len(largest), -np.inf)
         waiting = np.arange(len(largest))
         for _ in range(_MOST_PROPOSALS):
             shares = rng.uniform(2.0**-53, 1, (len(waiting), white.shape[1], 1))
             points, weights = self._propose(shares, waiting)
             keys = weights[:, 0] + rng.standard_exponential(len(waiting))
             better = keys > best[waiting]
-            white[waiting[better]], best[waiting[better]] = (
-                points[better, :, 0],
-                keys[better],
-            )
+            white[waiting[better]] = points[better, :, 0]
+            best[waiting[better]] = keys[better]
             waiting = waiting[~(keys >= largest[waiting])]
             if len(waiting) == 0:
                 break

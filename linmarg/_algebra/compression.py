@@ -43,7 +43,8 @@ class Compression:
 
 
 def compress(data: list[Data], prior: Prior) -> Compression | None:
-    size, rows = len(prior.mean), sum(len(part.target) for part in data)
+    size = len(prior.mean)
+    rows = sum(len(part.target) for part in data)
     free = np.flatnonzero((prior.std > 0) & np.isfinite(prior.std))
     if not is_wide(rows, len(free)):
         return None
@@ -52,7 +53,8 @@ def compress(data: list[Data], prior: Prior) -> Compression | None:
     singular = any(part.noise.singular for part in data)
     if singular and np.linalg.svd(unit, compute_uv=False).min() < 1e-10:
         return None  # Rotating would blur which exact rows repeat each other.
-    others, axes = np.arange(len(free)), np.zeros((len(free), 0))
+    others = np.arange(len(free))
+    axes = np.zeros((len(free), 0))
     if rows:
         others = scipy.linalg.qr(unit, mode="r", pivoting=True)[1][rows:]
         others = others[np.argsort(-row_norms(unit.T[others]), kind="stable")]

@@ -116,7 +116,8 @@ def leave_one_out(
         doubts.append(entangled | ~(precision > 1e-5 * alone))
     doubt = np.concatenate(doubts)
     precision = np.where(doubt, 1.0, np.concatenate(precisions))
-    miss, std = _pulls(data, solution.mean) / precision, precision**-0.5
+    miss = _pulls(data, solution.mean) / precision
+    std = precision**-0.5
     start = 0
     for number, part in enumerate(data):
         for row in np.flatnonzero(doubts[number]).tolist():

@@ -104,7 +104,8 @@ def _rotation(a: _Extended, b: _Extended) -> tuple[_Extended, _Extended]:
 
 @Kernel
 def _absorb(triangle: Integer, more: Integer, count: Integer, size: Integer) -> None:
-    upper, rows = _Planes(triangle, size, size), _Planes(more, count, size)
+    upper = _Planes(triangle, size, size)
+    rows = _Planes(more, count, size)
     for i in loop(count):
         for k in loop(size):
             with when(~rows[i, k].high.equals(0)):
@@ -124,7 +125,8 @@ def absorb(upper: Array, rows: Array) -> None:
 def _project(
     triangle: Integer, pivots: Integer, more: Integer, count: Integer, size: Integer
 ) -> None:
-    upper, rows = _Planes(triangle, size, size), _Planes(more, count, size)
+    upper = _Planes(triangle, size, size)
+    rows = _Planes(more, count, size)
     for i in loop(count):
         for k in loop(pivots):
             share = rows[i, k] = rows[i, k] / upper[k, k]

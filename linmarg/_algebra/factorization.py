@@ -86,7 +86,8 @@ class Factorization:
         for part in rows:
             private = uses[part.columns] == 1
             order = np.argsort(~private, kind="stable")
-            columns, pivots = part.columns[order], int(private.sum())
+            columns = part.columns[order]
+            pivots = int(private.sum())
             leaf = Triangle(columns, pivots, self.prior_rows(columns, pivots))
             for chunk in weighted_chunks(part, order, self._planes):
                 _absorb(leaf.upper, chunk)
@@ -99,7 +100,8 @@ class Factorization:
         """A triangle that holds the prior rows of the first ``pivots`` columns."""
         size = len(columns) + self._targets
         upper = np.zeros((self._planes, size, size))
-        stiffness, centre = self._stiffness[columns], self._centre[columns]
+        stiffness = self._stiffness[columns]
+        centre = self._centre[columns]
         i = np.arange(pivots)
         upper[0, i, i] = stiffness[i]
         if self._planes == 1:
@@ -151,7 +153,8 @@ class Factorization:
         losses = []
         with np.errstate(all="ignore"):
             for triangle in self.triangles:
-                upper, count = triangle.upper[0], triangle.pivots
+                upper = triangle.upper[0]
+                count = triangle.pivots
                 squares = np.einsum("ij,ij->j", upper, upper)
                 if triangle is self.root:
                     squares += carried

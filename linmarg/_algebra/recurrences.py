@@ -77,10 +77,12 @@ def _sweep(
     values: Integer,
 ) -> None:
     states, step, into, out_of = _matrices(size, work, steps, inward, outward)
-    table, moved = Matrix(reals_at(values), width), states.row(width)
+    table = Matrix(reals_at(values), width)
+    moved = states.row(width)
     for row in loop(rows):
         for column in loop(width):
-            state, value = states.row(column), table[row, column]
+            state = states.row(column)
+            value = table[row, column]
             table[row, column] = _dot(out_of.row(row), state, size)
             for i in loop(size):
                 carried = _dot(step.row(row * size + i), state, size)
@@ -101,7 +103,8 @@ def _sweep_squares(
 ) -> None:
     state, step, into, out_of = _matrices(size, work, steps, inward, outward)
     for row in loop(rows):
-        value, total = reals_at(values)[row], Variable(Real.of(0.0))
+        value = reals_at(values)[row]
+        total = Variable(Real.of(0.0))
         for i in loop(size):
             total.value += out_of[row, i] * _dot(state.row(i), out_of.row(row), size)
         reals_at(values)[row] = total.value
@@ -121,7 +124,8 @@ def factor(
     The second is zero where the variance is not above its floor.
     """
     rows, size = reads.shape
-    gains, weights = np.array(covariances, float, order="C"), np.empty(rows)
+    gains = np.array(covariances, float, order="C")
+    weights = np.empty(rows)
     arrays = _packed(steps, reads, noise, floors)
     _factor(rows, size, np.zeros((2 * size, size)), *arrays, gains, weights)
     return gains, weights
@@ -141,6 +145,7 @@ def sweep_variances(
 ) -> Array:
     """The variance of what `sweep` gives, for independent values."""
     rows, size = inward.shape
-    out, work = np.array(variances, float), np.zeros((2 * size, size))
+    out = np.array(variances, float)
+    work = np.zeros((2 * size, size))
     _sweep_squares(rows, size, work, *_packed(steps, inward, outward), out)
     return out

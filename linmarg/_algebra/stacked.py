@@ -80,14 +80,16 @@ def solve_stack(
         residual**2 + (rows.shape[1] - flat.sum(axis=1)) * LOG_2PI
     )
     error = rounding_error(loss, reach[:, size] + shift, residual)
-    triangle, best = upper[:, :size, :size], upper[:, :size, size:]
+    triangle = upper[:, :size, :size]
+    best = upper[:, :size, size:]
     white = best if normals is None else best + normals[..., None]
 
     if exact.shape[1] > size:
         loss = loss + np.inf
     elif exact.shape[1]:
         # In w = Rz the posterior is N(best, I), and the exact rows are Sᵀw = d.
-        equations, wanted = rows[:, split:, :size], rows[:, split:, size:]
+        equations = rows[:, split:, :size]
+        wanted = rows[:, split:, size:]
         flipped = _transposed(triangle)[:, ::-1, ::-1]
         seen = _substitute(flipped, _transposed(equations)[:, ::-1])[:, ::-1]
         factor, lengths, spans = _triangle(seen, exact.shape[1])

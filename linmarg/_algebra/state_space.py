@@ -51,7 +51,8 @@ def oscillator(
     excess = (2 * quality - 1) * (2 * quality + 1)
     split = damping * np.maximum(np.sqrt(abs(excess)), _LEAST_SPLIT)
 
-    rings, phase = not may_creep or excess > 0, gaps * split
+    rings = not may_creep or excess > 0
+    phase = gaps * split
 
     def either(
         ringing: Callable[[], Numbers], creeping: Callable[[], Numbers]
@@ -67,7 +68,8 @@ def oscillator(
     even = either(lambda: np.cos(phase), lambda: 1 - odd)
     decay = np.exp(gaps * -rate)
     even, odd = even * decay, odd * decay
-    lag, swing = odd * (damping / split), odd * (frequency / split)
+    lag = odd * (damping / split)
+    swing = odd * (frequency / split)
     return Component([even + lag, swing, -swing, even - lag], [variance, 0.0])
 
 
@@ -85,9 +87,11 @@ class Filter:
         self, dynamics: Dynamics, times: Array, scale: Array, noise: Array
     ) -> None:
         components = dynamics(np.diff(times, append=times[-1]))
-        rows, size = len(times), sum(len(part.covariance) for part in components)
+        rows = len(times)
+        size = sum(len(part.covariance) for part in components)
         require_memory(rows, size * size)
-        self._steps, reads = np.zeros((rows, size, size)), np.zeros(size)
+        self._steps = np.zeros((rows, size, size))
+        reads = np.zeros(size)
         covariance, start = np.zeros(size), 0
         for part in components:
             count = len(part.covariance)
@@ -211,7 +215,8 @@ class Conditioned(Covariance):
     """The process at new times, given the rows. All but `dense` costs O(N + M)."""
 
     def __init__(self, observed: Observed, times: Array, scale: float) -> None:
-        self.size, self._noise = len(times), observed.noise
+        self.size = len(times)
+        self._noise = observed.noise
         self._merged = Observed(
             observed.dynamics,
             np.append(observed.times, times),

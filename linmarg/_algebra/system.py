@@ -77,7 +77,9 @@ class System:
             sum(part.noise.log_det for part in data) + count * LOG_2PI
         )
         self._shift(prior)
-        steps, frozen, start = [], ~self.active[:size], size
+        steps = []
+        frozen = ~self.active[:size]
+        start = size
         for block in prior.blocks:
             new = start + np.arange(block.root.shape[1])
             zeros = np.zeros(len(block.index))
@@ -133,7 +135,8 @@ class System:
                 np.concatenate([rows.columns[stays], *(s.new for s in used.values())])
             )
             matrix = np.zeros((len(rows.matrix), len(columns)))
-            places, residue = columns.searchsorted(rows.columns[stays]), None
+            places = columns.searchsorted(rows.columns[stays])
+            residue = None
             matrix[:, places] = rows.matrix[:, stays]
             if rows.residue is not None:
                 residue = np.zeros(matrix.shape)
@@ -217,7 +220,8 @@ def undetermined(data: list[Data], prior: Prior) -> Array:
         directions.append(flat)
     basis = np.hstack(directions)
     design = stack_designs(data, index, len(prior.mean))
-    seen, magnitude = design @ basis, np.abs(design) @ np.abs(basis)
+    seen = design @ basis
+    magnitude = np.abs(design) @ np.abs(basis)
     magnitude_of = nonzero(magnitude.max(axis=0, initial=0.0))
     rows = nonzero((magnitude / magnitude_of).max(axis=1, initial=0.0))[:, None]
     scale = magnitude_of * nonzero(

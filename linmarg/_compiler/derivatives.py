@@ -21,7 +21,8 @@ def derivatives(
     for output, weight in zip(trace.outputs, weights, strict=True):
         pulls[output] = pulls.get(output, 0.0) + weight
     for position in reversed(range(len(values))):
-        step, pull = trace.steps[position], pulls.get(position)
+        step = trace.steps[position]
+        pull = pulls.get(position)
         if pull is None:
             continue
         if not isinstance(step, Call):

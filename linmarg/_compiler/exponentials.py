@@ -118,7 +118,8 @@ def exponent_and_fraction(x: Real, least: float = 1.0) -> tuple[Real, Real]:
 
 def _log_parts(x: Real) -> tuple[Real, Real, Real]:
     """n, f and s, with x = 2^n (1 + f) and ln(1 + f) = 2 atanh(s)."""
-    subnormal, lift = x < _SMALLEST_NORMAL, FRACTION_BITS + 2
+    subnormal = x < _SMALLEST_NORMAL
+    lift = FRACTION_BITS + 2
     lifted = where(subnormal, x * 2.0**lift, x)
     whole, fraction = exponent_and_fraction(lifted, math.sqrt(0.5))
     excess = fraction - 1
@@ -198,7 +199,8 @@ def hypot(a: Real, b: Real) -> Real:
     larger = at_least(a, b)
     # Scaling by a power of two is exact, and keeps the squares in range.
     shift = where(larger > 2.0**500, -600.0, where(larger < 2.0**-500, 600.0, 0.0))
-    u, v = times_power_of_two(a, shift), times_power_of_two(b, shift)
+    u = times_power_of_two(a, shift)
+    v = times_power_of_two(b, shift)
     found = times_power_of_two(sqrt(multiply_add(u, u, v * v)), -shift)
     return where(a.equals(math.inf) | b.equals(math.inf), math.inf, found)
 

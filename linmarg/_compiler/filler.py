@@ -53,7 +53,8 @@ def _compiled(trace: Trace) -> Filler:
     row_calls = [call for i, call in calls.items() if by_row[i]]
     used = {*trace.outputs, *(i for call in row_calls for i in call.operands)}
     kept = [i for i in calls if i in used and not by_row[i]]
-    registers, length = REGISTERS, sum(_primitive(call).cost for call in calls.values())
+    registers = REGISTERS
+    length = sum(_primitive(call).cost for call in calls.values())
     while registers > 1 and registers * length > _INSTRUCTION_BUDGET:
         registers //= 2
 
@@ -89,7 +90,9 @@ class _Writer:
         scratch: Memory[Real],
         columns: Memory[Real],
     ) -> None:
-        self._trace, self._fill, self._by_row = trace, fill, trace.varies_by_row()
+        self._trace = trace
+        self._fill = fill
+        self._by_row = trace.varies_by_row()
         self._scratch = scratch.after(fill.scratch)
         places = integers_at(fill.outputs)
         self._outputs = [columns.after(places[i]) for i in range(len(trace.outputs))]

@@ -163,7 +163,8 @@ class Trace:
                     work.add(step._replace(output=None))
             for group in [group for group in groups if group[1] & work]:
                 groups.remove(group)
-                members, work = group[0] + members, group[1] | work
+                members = group[0] + members
+                work = group[1] | work
             groups.append((members, work))
         return [members for members, _ in groups]
 

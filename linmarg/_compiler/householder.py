@@ -77,7 +77,8 @@ class Householder(Reduction):
             matrix[matrix.pitch, i] = 0.0
 
     def add_rows(self, group: Group, matrix: Matrix[Real]) -> None:
-        space, position = self.space, integers_at(group.position)
+        space = self.space
+        position = integers_at(group.position)
         block = Matrix(space.sums, group.chunk)
         varying = Matrix(space.columns, group.chunk)
         for segment, fixed, rows in self.tile.chunks(group):
@@ -112,7 +113,8 @@ class Householder(Reduction):
 
     def _add_prior(self, group: Group, matrix: Matrix[Real]) -> None:
         """Measure each pivot from its prior mean, and add a row for its std."""
-        last, sizes = matrix.pitch - 1, matrix.row(matrix.pitch)
+        last = matrix.pitch - 1
+        sizes = matrix.row(matrix.pitch)
         for j in loop(matrix.pitch):
             for i in loop(j + 1):
                 sizes[j] = multiply_add(matrix[i, j], matrix[i, j], sizes[j])
@@ -121,11 +123,9 @@ class Householder(Reduction):
         for i in loop(matrix.pitch * group.pivots):
             block.memory[i] = 0.0
         for k in loop(group.pivots):
-            column, mean, std = (
-                group.units + k,
-                self._mean(group, k),
-                self._std(group, k),
-            )
+            column = group.units + k
+            mean = self._mean(group, k)
+            std = self._std(group, k)
             for i in loop(column + 1):
                 matrix[i, last] = multiply_add(
                     -mean, matrix[i, column], matrix[i, last]
@@ -160,10 +160,8 @@ class Householder(Reduction):
         self, group: Group, matrix: Matrix[Real], k: Integer, std: Real
     ) -> None:
         """Write the conditional of column k, undoing the shift by the prior means."""
-        conditional, values = (
-            self.conditionals(group).row(k),
-            matrix.row(k).after(group.units),
-        )
+        conditional = self.conditionals(group).row(k)
+        values = matrix.row(k).after(group.units)
         last, pivot = group.order - 1, k - group.units
         centre = Variable(values[last] * std)
         with when(pivot >= 0):
@@ -175,8 +173,10 @@ class Householder(Reduction):
         conditional[last], conditional[group.order] = centre.value, std
 
     def pass_up(self, group: Group, matrix: Matrix[Real], root: Matrix[Real]) -> None:
-        done, left = group.units + group.pivots, group.order - group.pivots
-        block, in_root = Matrix(self.space.sums, left), integers_at(group.in_root)
+        done = group.units + group.pivots
+        left = group.order - group.pivots
+        block = Matrix(self.space.sums, left)
+        in_root = integers_at(group.in_root)
         for i in loop(root.pitch * left):
             block.memory[i] = 0.0
         for j in loop(left):
@@ -188,7 +188,8 @@ class Householder(Reduction):
     def finish(self, root: Matrix[Real]) -> tuple[Real, Real]:
         """The error is that of `_algebra.factorization.rounding_error`."""
         last, loss = root.pitch - 1, self.loss.value
-        residual, slip = root[last, last], 4 * EPS * sqrt(reach(root, last, last))
+        residual = root[last, last]
+        slip = 4 * EPS * sqrt(reach(root, last, last))
         error = 4 * EPS * loss * (1 + residual) + slip * (residual + slip)
         return residual * residual, where(loss < LARGEST_LOSS, error, math.nan)
 

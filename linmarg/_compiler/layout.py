@@ -190,7 +190,9 @@ class Layout:
                 [t.trace for t in alike], weight, places, scratch
             )
             fills.append(fill)
-        count, whitener, noise = len(outputs), 0, parts[0].noise
+        count = len(outputs)
+        whitener = 0
+        noise = parts[0].noise
         if noise and noise.process:
             count += len(fixed)
             entries = len(noise.process.outputs)
@@ -199,10 +201,8 @@ class Layout:
                 [noise.process], np.ones(len(weight)), places, scratch
             )
             fills.append(fill)
-            whitener, kept = (
-                whitener_for(noise.states).address,
-                scratch_size(noise.states, count),
-            )
+            whitener = whitener_for(noise.states).address
+            kept = scratch_size(noise.states, count)
             self._scratch = max(self._scratch, scratch + kept)
             self.cost += _PRODUCT_COST * 4 * kept * len(weight)
             count += entries
@@ -229,7 +229,8 @@ class Layout:
         prior = self._plan.prior
         if unknown >= len(prior.mean_slots):  # Its prior rows are part of its column.
             return ZERO_SLOT, NO_SLOT
-        mean, std = prior.mean_slots[unknown], prior.std_slots[unknown]
+        mean = prior.mean_slots[unknown]
+        std = prior.std_slots[unknown]
         if mean == NO_SLOT:
             mean = self._slots.constant(prior.constant.mean[unknown])
         if std == NO_SLOT and np.isfinite(prior.constant.std[unknown]):

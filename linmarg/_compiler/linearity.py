@@ -21,8 +21,7 @@ def _parts(value: Any) -> dict[str | None, Any]:
 
 
 class Affine(NDArrayOperatorsMixin):
-    """A sum of columns, each times a parameter. The part under None has no
-    parameter."""
+    """A sum of columns, each times a parameter. The key None has no parameter."""
 
     #: Its parts may be tracers, which then leave every operation to it.
     holds_tracers = True
@@ -51,7 +50,9 @@ class Affine(NDArrayOperatorsMixin):
     ) -> Affine:
         if function is not np.where or isinstance(args[0], Affine):
             raise TypeError(f"{function.__name__} is not followed")
-        condition, yes, no = args[0], _parts(args[1]), _parts(args[2])
+        condition = args[0]
+        yes = _parts(args[1])
+        no = _parts(args[2])
         return Affine(
             {k: np.where(condition, yes.get(k, 0.0), no.get(k, 0.0)) for k in yes | no}
         )

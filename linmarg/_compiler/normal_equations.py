@@ -86,7 +86,8 @@ class NormalEquations(Reduction):
             matrix[group.order, i] = constant[i, i]
 
     def _sum_rows(self, group: Group, sums: Matrix[Real], summed: Integer) -> None:
-        space, count = self.space, group.varying + group.fixed
+        space = self.space
+        count = group.varying + group.fixed
         for i in loop(summed):
             for j in loop(i, sums.pitch):
                 sums[i, j] = 0.0
@@ -110,7 +111,8 @@ class NormalEquations(Reduction):
 
     def add_rows(self, group: Group, matrix: Matrix[Real]) -> None:
         """The sums run over the varying, then the fixed, then the unit columns."""
-        count, position = group.varying + group.fixed, integers_at(group.position)
+        count = group.varying + group.fixed
+        position = integers_at(group.position)
         sums = Matrix(self.space.sums, count + group.units)
         summed = choose(Integer.of(group.has_varying_noise) > 0, count, group.varying)
         with when(~self._has_sums):
@@ -200,7 +202,8 @@ class NormalEquations(Reduction):
         last = root.pitch - 1
         rounding = self.space.slots[self.space.header.sum_error]
         slip = (rounding + self.request.sums_error) * self.loss.value
-        size, squares = reach(root, last, last), Variable(root[last, last])
+        size = reach(root, last, last)
+        squares = Variable(root[last, last])
         error = Variable(multiply_add(rounding, size, slip))
         with when(self._has_sums):
             squares.value += self._given_sum(0)

@@ -62,7 +62,8 @@ def evaluate_piecewise(x: Numbers, table: Piecewise) -> Numbers:
     """The table's value at an x that lies between its first and last knots."""
     pieces = table.pieces()
     piece = pieces[np.maximum(pieces[:-1, 0].searchsorted(x, "right") - 1, 0)]
-    offset, total = x - piece[..., 0], piece[..., -1]
+    offset = x - piece[..., 0]
+    total = piece[..., -1]
     for power in reversed(range(table.degree)):
         total = total * offset + piece[..., 1 + power]
     return total
@@ -75,8 +76,10 @@ class TableInKernel(NamedTuple):
 
 def look_up(x: Real, table: TableInKernel) -> Real:
     """`evaluate_piecewise` as vector code."""
-    header, integers = reals_at(table.address), integers_at(table.address)
-    pieces, pitch = header.after(integers[_PIECES]), table.outline.degree + 2
+    header = reals_at(table.address)
+    integers = integers_at(table.address)
+    pieces = header.after(integers[_PIECES])
+    pitch = table.outline.degree + 2
     origin = header[_ORIGIN]
     inside = where((x >= origin) & (x <= header[_END]), x, origin)  # NaN has no bucket.
     bucket = ((inside - origin) * header[_SCALE] + ROUNDER).bits() & (2**32 - 1)

@@ -123,7 +123,8 @@ def _only_columns(part: DataDescription, wanted: Array) -> Data:
 
 def _merged(system: System, following: Array) -> Rows:
     """All data sets as one, with the followers' columns as targets before y."""
-    rows, columns = system.rows, np.flatnonzero(system.active)
+    rows = system.rows
+    columns = np.flatnonzero(system.active)
 
     def stacked(matrices: list[Array]) -> Array:
         parts = [(r.columns, matrix) for r, matrix in zip(rows, matrices, strict=True)]
@@ -146,7 +147,8 @@ def _merged(system: System, following: Array) -> Rows:
 def _planned_group(
     factors: Factorization, number: int, rows: Rows, members: list[DataDescription]
 ) -> PlannedGroup:
-    leaf, root = factors.leaves[number], factors.root
+    leaf = factors.leaves[number]
+    root = factors.root
 
     def orthonormal(chunk: Array) -> Array:
         extended.project(leaf.upper, leaf.pivots, chunk)
@@ -155,7 +157,8 @@ def _planned_group(
         return np.vstack([chunk[0, :, : leaf.pivots].T, lifted[0].T])
 
     in_prior = orthonormal(factors.prior_rows(leaf.columns, leaf.pivots))
-    in_data, start = np.empty((len(in_prior), len(rows.weight))), 0
+    in_data = np.empty((len(in_prior), len(rows.weight)))
+    start = 0
     for chunk in weighted_chunks(rows, factors.orders[number], planes=2):
         in_data[:, start : start + chunk.shape[1]] = orthonormal(chunk)
         start += chunk.shape[1]
@@ -164,12 +167,15 @@ def _planned_group(
 
 def make_plan(data: list[DataDescription], prior: PriorDescription) -> Plan | None:
     """The plan for a model, or None if it is of a kind that needs more care."""
-    size, data = len(prior.constant.mean), list(data)
+    size = len(prior.constant.mean)
+    data = list(data)
     varies = np.zeros(size, bool)
     for part in data:
         varies[part.varying] = True
     is_fixed = ~varies & (prior.mean_slots == NO_SLOT) & (prior.std_slots == NO_SLOT)
-    mean, std, blocks = prior.constant.mean.copy(), prior.constant.std.copy(), []
+    mean = prior.constant.mean.copy()
+    std = prior.constant.std.copy()
+    blocks = []
     for block in prior.constant.blocks:
         if is_fixed[block.index].all():
             blocks.append(block)
@@ -190,7 +196,8 @@ def make_plan(data: list[DataDescription], prior: PriorDescription) -> Plan | No
     system = System(fixed_data, fixed_prior, residues=True)
     separate = _needs_separate_groups(data, varies)
     follows = np.zeros(size, bool) if separate else ~is_fixed & ~varies
-    followers, rows = np.flatnonzero(follows), system.rows
+    followers = np.flatnonzero(follows)
+    rows = system.rows
     if not separate and (len(rows) > 1 or len(followers)):
         designs = [(part.columns, part.design) for part in data]
         rows = [_merged(system, stack_columns(designs, followers, size))]

@@ -91,8 +91,7 @@ class Program:
     def from_sums(
         self, inputs: Inputs, request: Request, sums: Array, error: float, out: Array
     ) -> bool:
-        """The same from sums that stand in for the rows, and from the rows if in
-        doubt."""
+        """`log_evidence` from sums that stand in for the rows, unless in doubt."""
         given = request._replace(sums=address_of(sums), sums_error=error)
         if not self.run(reduce_by_normal_equations, inputs, given, out):
             return False
@@ -105,12 +104,12 @@ class Program:
     def _with_rows(
         self, inputs: Inputs, request: Request, start: Callable[[int], Array]
     ) -> tuple[Array, Array]:
-        """ln p(y), and the request's rows. ``start`` makes those for so many
-        samples."""
+        """ln p(y), and the request's rows, which ``start`` makes from a count."""
 
         def attempt(kernel: Kernel, inputs: Inputs) -> tuple[Array, Array]:
             count = len(inputs.given)
-            out, rows = np.empty(count), start(count + -count % WIDTH)
+            out = np.empty(count)
+            rows = start(count + -count % WIDTH)
             self.run(kernel, inputs, request._replace(rows=address_of(rows)), out)
             return out, rows[..., :count]
 
@@ -123,7 +122,8 @@ class Program:
         return out, rows
 
     def _coefficients(self, unknowns: Array, rng: np.random.Generator) -> Array:
-        coefficients, orthonormal = unknowns[: self._size], unknowns[self._size :]
+        coefficients = unknowns[: self._size]
+        orthonormal = unknowns[self._size :]
         followers = coefficients[self._followers]
         coefficients[self._fixed.index] = self._fixed.restore(
             orthonormal, followers, rng
@@ -156,8 +156,7 @@ class Program:
     def moments(
         self, inputs: Inputs, request: Request, index: Array
     ) -> tuple[Array, Array, Array]:
-        """ln p(y), and some coefficients as a mean plus a factor times standard
-        normals.
+        """ln p(y), and some coefficients as mean + factor @ standard normals.
 
         The shapes are (samples,), (samples, len(index)) and (samples, len(index),
         normals).

@@ -94,8 +94,7 @@ class Reduction(ABC):
             self.loss.value = where(is_suspect, math.nan, self.loss.value)
 
     def include_pivot(self, pivot: Real, variance: Real) -> None:
-        """Count a squared pivot in units of its prior variance, or that variance
-        alone."""
+        """Count a squared pivot over its prior variance, or that variance alone."""
         alone = where((variance > 0) & (variance < math.inf), variance, 1.0)
         self.tile.log_determinant.include(where(self._at_best, alone, pivot))
 
@@ -105,7 +104,8 @@ class Reduction(ABC):
         root = Matrix(space.root, self.size(space.group(last)))
         self.start(space.group(last), root)
         for index in loop(space.header.group_count):
-            group, is_leaf = space.group(index), index < last
+            group = space.group(index)
+            is_leaf = index < last
             address = choose(is_leaf, space.matrix.address(), space.root.address())
             matrix = Matrix(reals_at(address).as_vectors(), self.size(group))
             with when(is_leaf):
@@ -129,7 +129,8 @@ class Reduction(ABC):
         """Turn standard normals into draws of the unknowns, from the root outwards."""
         for index in backwards(self.space.header.group_count):
             group = self.space.group(index)
-            table, places = self.conditionals(group), integers_at(group.unknowns)
+            table = self.conditionals(group)
+            places = integers_at(group.unknowns)
             for k in backwards(group.units + group.pivots):
                 unknown = draws.row(places[k]).as_vectors()
                 noise = unknown[0] * table[k, group.order]
@@ -141,11 +142,11 @@ class Reduction(ABC):
                 unknown[0] = total.value
 
     def propagate(self, weights: Matrix[Real], mean: Memory[Real]) -> None:
-        """Follow one combination of the unknowns through `draw`, in the other
-        direction."""
+        """Follow one combination of the unknowns backwards through `draw`."""
         for index in loop(self.space.header.group_count):
             group = self.space.group(index)
-            table, places = self.conditionals(group), integers_at(group.unknowns)
+            table = self.conditionals(group)
+            places = integers_at(group.unknowns)
             for k in loop(group.units + group.pivots):
                 entry = weights.row(places[k]).as_vectors()
                 weight = entry[0]
@@ -207,7 +208,8 @@ def kernel_of(method: type[Reduction]) -> Kernel:
             sums,
             sums_error,
         )
-        space, in_doubt = Workspace(program, work), Variable(Integer.of(0))
+        space = Workspace(program, work)
+        in_doubt = Variable(Integer.of(0))
         for first in loop(0, count, WIDTH):
             reduction = method(Tile(space, batch, first, count), request)
             value = reduction.log_evidence()

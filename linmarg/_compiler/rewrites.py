@@ -62,7 +62,8 @@ def clip(
     min: Numbers | None = None,
     max: Numbers | None = None,
 ) -> Numbers:
-    low, high = min if a_min is None else a_min, max if a_max is None else a_max
+    low = min if a_min is None else a_min
+    high = max if a_max is None else a_max
     raised = +a if low is None else np.maximum(a, low)
     return raised if high is None else np.minimum(raised, high)
 

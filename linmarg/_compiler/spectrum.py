@@ -69,7 +69,8 @@ def _interpolate(
     """Write the real and imaginary part of each sum. Outside the table they are NaN."""
     turn = PRIMITIVES[cos_sin_of_turns]
     assert isinstance(turn, Primitive)
-    grid, results = Matrix(reals_at(table), 2 * points), Matrix(reals_at(out), count)
+    grid = Matrix(reals_at(table), 2 * points)
+    results = Matrix(reals_at(out), count)
     for start in loop(0, count, REGISTER_LANES):
         rate = [reals_at(part).after(start).as_vectors()[0] for part in (high, low)]
         place = multiply_add(rate[0], per_unit, -first)
@@ -104,8 +105,7 @@ def grid_points(span: float, band: tuple[float, float], multiple: int) -> float:
 
 
 def costs(rows: int, points: float, sums: int) -> tuple[float, float]:
-    """About how many nanoseconds it takes to tabulate some sums, and to look them
-    up."""
+    """About how many nanoseconds it takes to tabulate sums, and to look them up."""
     return sums * (_ROW_COST * rows + _GRID_COST * points), sums * _LOOKUP_COST
 
 
@@ -129,7 +129,8 @@ class Spectra:
         angles = (x - self._middle) * (2 * np.pi / self._per_unit)
         window = 2 * np.pi * special.i0(_REACH * np.sqrt(_SHAPE**2 - angles**2))
         centre = round(0.5 * sum(band) * self._per_unit)
-        shift, factors = np.exp(1j * (centre * angles)), 1 / window
+        shift = np.exp(1j * (centre * angles))
+        factors = 1 / window
         self._tables = []
         for multiple, rows in enumerate(weights, 1):
             half = math.ceil(grid_points(span, band, multiple) / 2) + multiple

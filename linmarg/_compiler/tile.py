@@ -30,7 +30,8 @@ class LogProduct:
     """The logarithm of a product, with the exponent kept apart to avoid overflow."""
 
     def __init__(self) -> None:
-        self._fraction, self._exponent = running(1.0), running(0.0)
+        self._fraction = running(1.0)
+        self._exponent = running(0.0)
 
     def include(self, factor: Real) -> None:
         exponent, fraction = exponent_and_fraction(self._fraction.value * factor)
@@ -74,7 +75,9 @@ class Tile:
         self._padded = (count + (WIDTH - 1)) // WIDTH * WIDTH
         self._lanes = smaller(count - first, WIDTH)
         self.log_determinant = LogProduct()
-        header, slots, addresses = space.header, space.slots, integers_at(batch)
+        header = space.header
+        slots = space.slots
+        addresses = integers_at(batch)
         self._given = Matrix(reals_at(addresses[0]), header.given_size).corner(first, 0)
         for i in loop(header.input_count):
             self._read(
@@ -103,7 +106,8 @@ class Tile:
 
     def write(self, value: Real, out: Integer) -> None:
         """Put each sample's result in its place in the batch."""
-        results, spare = reals_at(out).after(self.first), self.space.weights
+        results = reals_at(out).after(self.first)
+        spare = self.space.weights
         with when(self._lanes.equals(WIDTH)):
             results.as_vectors()[0] = value
         with when(self._lanes < WIDTH):
@@ -136,7 +140,8 @@ class Tile:
     def _whiten(
         self, group: Group, segment: Segment, start: Integer, rows: Integer
     ) -> None:
-        space, count = self.space, group.varying + group.fixed
+        space = self.space
+        count = group.varying + group.fixed
         fixed = Matrix(reals_at(segment.fixed).after(start), segment.rows)
         copies = Matrix(space.columns, group.chunk).corner(group.varying, 0)
         for i in loop(group.fixed):

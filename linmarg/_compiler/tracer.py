@@ -23,7 +23,9 @@ from .primitives import ON_BOOLEANS, PRIMITIVES, Primitive
 MOST_STEPS = 5000
 #: Doubles hold every whole number below this, so they can stand in for integers.
 _EXACT_INTEGERS = 2.0**53
-_FLOAT, _INTEGER, _BOOLEAN = np.dtype(float), np.dtype(np.int64), np.dtype(bool)
+_FLOAT = np.dtype(float)
+_INTEGER = np.dtype(np.int64)
+_BOOLEAN = np.dtype(bool)
 
 
 class NotTraceableError(Exception):

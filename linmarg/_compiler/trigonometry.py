@@ -75,7 +75,8 @@ def cos_sin_of_turns(x: Real, high: Real, low: Real) -> tuple[Real, Real]:
 
 def arctan2(y: Real, x: Real) -> Real:
     is_steep = abs(y) > abs(x)
-    rise, run = where(is_steep, abs(x), abs(y)), where(is_steep, abs(y), abs(x))
+    rise = where(is_steep, abs(x), abs(y))
+    run = where(is_steep, abs(y), abs(x))
     # Keep the sums and products below clear of overflow and underflow.
     scale = where(run > 2.0**1000, 0.25, where(run < 2.0**-900, 2.0**100, 1.0))
     both_infinite = rise.equals(math.inf) & run.equals(math.inf)

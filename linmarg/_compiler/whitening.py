@@ -80,7 +80,8 @@ def _surprise(row: _Row, state: Memory[Real], slopes: list[Real], value: Real) -
 
 @functools.cache
 def whitener_for(states: tuple[int, ...]) -> Kernel:
-    size, entries = sum(states), sum(count * (count + 1) for count in states)
+    size = sum(states)
+    entries = sum(count * (count + 1) for count in states)
 
     def whiten(
         start: Integer,

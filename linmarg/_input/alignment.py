@@ -54,7 +54,9 @@ def require_aligned(*labelled: Mapping[str, Any]) -> None:
         first_name, first = indexes[0]
         if len(index) != len(first) or index.equals(first):
             continue
-        both, ours, theirs = f"{first_name} and {name}", list(first), list(index)
+        both = f"{first_name} and {name}"
+        ours = list(first)
+        theirs = list(index)
         if set(ours) == set(theirs):
             raise ValueError(
                 f"{both} have the same pandas index in different orders. {_REMEDY}"
@@ -99,8 +101,7 @@ def order_of(
 def in_order(
     value: Any, names: Sequence[str] | None, what: str, axes: Sequence[int] = (0, 1)
 ) -> Any:
-    """A value with those of its axes that are labelled by name put in the names'
-    order."""
+    """The value, with any axis that is labelled by name put in the names' order."""
     count = len(axis_labels(value))
     if count == 0:
         return value

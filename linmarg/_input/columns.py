@@ -31,8 +31,7 @@ class _Special(np.ndarray[Any, Any]):
 
 
 class Text(_Special):
-    """Labels, with "" where one is missing. Arithmetic on them says where they are
-    from."""
+    """Labels, with "" for a missing one. Arithmetic on them names their column."""
 
     name = "x"
 
@@ -65,15 +64,15 @@ class Text(_Special):
 
 
 class LargeIntegers(_Special):
-    """Exact whole numbers, whose arithmetic turns to doubles where it would
-    overflow."""
+    """Exact whole numbers, whose arithmetic turns to doubles before it overflows."""
 
     _GROWING = np.add, np.subtract, np.multiply, np.negative, np.square, np.power
 
     def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any
     ) -> Any:
-        operation, operands = getattr(ufunc, method), self._plain(inputs)
+        operation = getattr(ufunc, method)
+        operands = self._plain(inputs)
         targets = self._plain(options.pop("out", ()))
         is_whole = (
             isinstance(v, int | np.integer | np.ndarray)
@@ -142,7 +141,8 @@ def _caution(raw: Array, name: str) -> str | None:
     if len(distinct) < 2:
         return None
     largest = np.abs(distinct).max()
-    step, gaps = float(np.spacing(largest)), np.diff(distinct.astype(float))
+    step = float(np.spacing(largest))
+    gaps = np.diff(distinct.astype(float))
     are_counts = step < 0.5 and (distinct == np.rint(distinct)).all()
     blurs_dates = largest > _DATE_LIKE and step > _COARSE_DATE_STEP * gaps.sum()
     if are_counts or not (blurs_dates or step > _COARSE_STEP * np.median(gaps)):
@@ -177,8 +177,7 @@ def read_column(value: object, name: str, wanted: Unit, keep_unit: bool) -> Colu
 
 
 def warn_of_lookalikes(labels: Iterable[str], what: str) -> None:
-    """Labels that differ only in case, Unicode form or unseen characters are
-    suspect."""
+    """Warn of labels that differ only in case, Unicode form or unseen characters."""
     alike: dict[str, list[str]] = {}
     for label in labels:
         folded = unicodedata.normalize("NFKC", label).casefold()

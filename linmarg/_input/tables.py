@@ -17,8 +17,7 @@ X: TypeAlias = Any
 
 
 class Table(dict[Hashable, Array]):
-    """Columns by name. A fault in a column comes to light only if the column is
-    used."""
+    """Columns by name. A fault in a column is raised only if the column is used."""
 
     def __init__(
         self, columns: Mapping[Hashable, Array], like: "Table | None" = None

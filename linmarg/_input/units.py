@@ -26,8 +26,7 @@ class Dates:
 
 @attrs.frozen
 class Label:
-    """A unit that astropy does not know, as in many FITS files. It converts to no
-    other."""
+    """A unit that astropy does not know. It converts to no other."""
 
     text: str
 

@@ -16,7 +16,8 @@ class OutOfTimeError(Exception):
 
 class Clock:
     def __init__(self, seconds: float | None) -> None:
-        self.seconds, self._start = seconds, time.monotonic() - seconds_compiling()
+        self.seconds = seconds
+        self._start = time.monotonic() - seconds_compiling()
         #: Whether it has ever said that time was up, and so may have changed the
         #: result.
         self.has_interfered = False
@@ -43,9 +44,11 @@ class Clock:
         while start < count:
             if self.is_late(share):
                 raise OutOfTimeError
-            size, began = min(max(self._piece, least), count - start), self.elapsed
+            size = min(max(self._piece, least), count - start)
+            began = self.elapsed
             yield slice(start, start + size)
-            start, seconds = start + size, max(self.elapsed - began, 1e-6)
+            start = start + size
+            seconds = max(self.elapsed - began, 1e-6)
             if size >= self._piece or seconds > _PIECE_SECONDS:
                 self.seconds_each = seconds / size
                 self._piece = max(

@@ -112,7 +112,8 @@ def _machine_code(source: str) -> llvm.ExecutionEngine:
         cpu=processor.NAME, features=processor.FEATURES, opt=2, jit=True
     )
     module = llvm.parse_assembly(source)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
     module.verify()
     passes = llvm.create_new_module_pass_manager()
     passes.add_sroa_pass()  # Variables become registers.

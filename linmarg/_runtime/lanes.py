@@ -46,7 +46,8 @@ class Value:
         """A vector with this number in every lane."""
         if self.is_vector:
             return self
-        listing, vector = current(), self.llvm_type(True)
+        listing = current()
+        vector = self.llvm_type(True)
         number = f"{self.ELEMENT} {self.names[0]}"
         if not self.names[0].startswith("%"):
             return type(self)([f"splat ({number})"] * listing.registers, True)
@@ -301,7 +302,8 @@ def times_power_of_two(x: Real, whole: Real) -> Real:
     Where `can_pick`, a fraction is allowed, and is rounded down.
     """
     if can_pick(whole):  # AVX-512 has one instruction for this.
-        name, kind = "@llvm.x86.avx512.mask.scalef.pd.512", Real.llvm_type(True)
+        name = "@llvm.x86.avx512.mask.scalef.pd.512"
+        kind = Real.llvm_type(True)
         current().declarations.add(
             f"declare {kind} {name}({kind}, {kind}, {kind}, i8, i32)"
         )
@@ -322,11 +324,13 @@ def can_pick(index: Value) -> bool:
 
 def pick(table: Sequence[float], index: Integer) -> Real:
     """The entry that the last bits of the index name, in one instruction."""
-    name, kind = "@llvm.x86.avx512.vpermi2var.pd.512", Real.llvm_type(True)
+    name = "@llvm.x86.avx512.vpermi2var.pd.512"
+    kind = Real.llvm_type(True)
     current().declarations.add(
         f"declare {kind} {name}({kind}, {index.llvm_type(True)}, {kind})"
     )
     entries = [f"double {Real.of(entry).names[0]}" for entry in table]
-    low, high = ", ".join(entries[:REGISTER_LANES]), ", ".join(entries[REGISTER_LANES:])
+    low = ", ".join(entries[:REGISTER_LANES])
+    high = ", ".join(entries[REGISTER_LANES:])
     call = f"call {kind} {name}({kind} <{low}>, {{t0}} {{0}}, {kind} <{high}>)"
     return instruction(Real, call, index)

@@ -28,7 +28,8 @@ class _Pointer(Value):
 
 
 def _load(kind: type[Kind], is_vector: bool, places: list[str]) -> Kind:
-    listing, llvm_type = current(), kind.llvm_type(is_vector)
+    listing = current()
+    llvm_type = kind.llvm_type(is_vector)
     names = [listing.in_place(f"load {llvm_type}, ptr {p}, align 8") for p in places]
     return kind(names, is_vector, listing.depth)
 
@@ -44,7 +45,8 @@ class Variable(Generic[Kind]):
     """A value that a loop or a branch may change: read and set ``.value``."""
 
     def __init__(self, initial: Kind) -> None:
-        self._kind, self._is_vector = type(initial), initial.is_vector
+        self._kind = type(initial)
+        self._is_vector = initial.is_vector
         llvm_type = initial.llvm_type(initial.is_vector)
         self._places = [current().allocate(llvm_type) for _ in initial.names]
         self.value = initial
@@ -99,7 +101,8 @@ class Memory(Generic[Kind]):
         if not index.is_vector:
             return self[index]
         places = self._pointer.after(index)
-        listing, result = current(), self._kind.llvm_type(True)
+        listing = current()
+        result = self._kind.llvm_type(True)
         vectors = ["poison"] * len(places.names)
         for lane in range(REGISTER_LANES):  # Gather instructions are no faster.
             for i, name in enumerate(places.names):
@@ -167,8 +170,11 @@ def loop(
     """A machine loop, with the arguments of `range` and a positive step."""
     if stop is None:
         start, stop = 0, start
-    listing, counter = current(), Variable(Integer.of(start))
-    test, body, end = listing.label(), listing.label(), listing.label()
+    listing = current()
+    counter = Variable(Integer.of(start))
+    test = listing.label()
+    body = listing.label()
+    end = listing.label()
     listing.enter(is_loop=True)
     listing.write(f"br label %{test}\n{test}:")
     index = counter.value

@@ -78,7 +78,9 @@ def for_each(function: Callable[[Item], None], items: Sequence[Item]) -> None:
     if len(items) == 1:
         function(items[0])
         return
-    stop, queue, lock = threading.Event(), iter(items), threading.Lock()
+    stop = threading.Event()
+    queue = iter(items)
+    lock = threading.Lock()
     errors: list[BaseException] = []
 
     def work() -> None:

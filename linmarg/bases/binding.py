@@ -29,7 +29,8 @@ def _settled(basis: Basis, xs: list[X], unit: Unit) -> Basis:
         return type(basis)(tuple(_settled(part, xs, unit) for part in basis.parts))
     if isinstance(basis, On):
         view = View((basis.column,))
-        xs, unit = [view.x(x) for x in xs], view.unit(unit)
+        xs = [view.x(x) for x in xs]
+        unit = view.unit(unit)
     if isinstance(basis, Wrapper):
         return attrs.evolve(basis, inner=_settled(basis.inner, xs, unit))
     return (
@@ -140,7 +141,8 @@ class BoundBasis:
         found = [term.residues(x, values) for term in self.terms]
         if not any(found):
             return None
-        matrix, start = np.zeros((len(self.names), length(x))), 0
+        matrix = np.zeros((len(self.names), length(x)))
+        start = 0
         for term, columns in zip(self.terms, found, strict=True):
             for i, column in enumerate(columns, start):
                 matrix[i] = np.nan_to_num(column, posinf=0, neginf=0)

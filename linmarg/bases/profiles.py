@@ -70,7 +70,8 @@ class Template(BuiltIn):
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
         require_values_aligned({"the template's x": self.x, "its y": self.y})
-        x_unit, y_unit = split_unit(self.x)[1], split_unit(self.y)[1]
+        x_unit = split_unit(self.x)[1]
+        y_unit = split_unit(self.y)[1]
         x = as_array(self.x, "the template's x", x_unit)
         y = as_array(self.y, "the template's y", y_unit)
         if x.ndim != 1 or x.shape != y.shape or len(x) < 2:

@@ -97,7 +97,9 @@ class SingleTerm(Term):
             )
 
     def _checked(self, x: X, values: Values) -> list[Array]:
-        names, size, count = self._names_inside, length(x), batch_size(values)
+        names = self._names_inside
+        size = length(x)
+        count = batch_size(values)
         # A basis that keeps its last result must not be left holding a tracer.
         basis = copy.copy(self.basis) if is_traced(values) else self.basis
         result = probe = basis.columns(x.copy() if isinstance(x, dict) else x, **values)
@@ -121,7 +123,8 @@ class ProductTerm(Term):
     """The products of all pairs of columns from two sums of terms."""
 
     def __init__(self, names: tuple[str, ...], left: list[Term], right: list[Term]):
-        self._sides, self._factors = (left, right), left + right
+        self._sides = (left, right)
+        self._factors = left + right
         self.names = names
         self.parameters = unique(n for term in self._factors for n in term.parameters)
         self.label = "the product of " + " and ".join(t.label for t in self._factors)

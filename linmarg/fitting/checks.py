@@ -60,8 +60,7 @@ def _chi2(residuals: list[Array]) -> float:
 
 
 def _prior_scores(prior: Prior, coefficients: Array) -> Array:
-    """How many prior deviations each coefficient is from its mean, or each
-    direction."""
+    """How many prior deviations each coefficient, or direction, is from its mean."""
     offsets = coefficients - prior.mean
     scores = offsets / np.where(prior.std > 0, prior.std, np.inf)
     for block in prior.blocks:
@@ -91,7 +90,8 @@ def _contradicted_prior(
         attrs.evolve(block, root=_WIDENING * block.root) for block in prior.blocks
     )
     alone = Solution(data, Prior(prior.mean, _WIDENING * prior.std, blocks)).mean
-    scores, least = _prior_scores(prior, mean), _chi2(_whitened_residuals(data, alone))
+    scores = _prior_scores(prior, mean)
+    least = _chi2(_whitened_residuals(data, alone))
     excess = max(_chi2(_whitened_residuals(data, mean)) + scores @ scores - least, 0.0)
     scatter = max(1.0, least / dof) if dof > 0 else 1.0
     chance = min(
@@ -177,12 +177,9 @@ def check_point(
     uses_prior: bool = True,
     unknown_errors: bool = False,
 ) -> Findings:
-    """Check the fit at one point. With ``unknown_errors`` only their ratios are
-    trusted."""
-    structure, residuals = (
-        structure_of(target.model),
-        _whitened_residuals(data, coefficients),
-    )
+    """Check the fit at one point. ``unknown_errors`` trusts only their ratios."""
+    structure = structure_of(target.model)
+    residuals = _whitened_residuals(data, coefficients)
     in_noise = {
         name for dataset in structure.datasets for name in dataset.noise.parameters
     }
@@ -192,10 +189,8 @@ def check_point(
     exact = sum(len(part.target) for part in data) - sum(map(len, residuals))
     linear = max(int((~structure.prior.frozen).sum()) - exact, 0)
     dof = sum(map(len, residuals)) - linear - len(of_curve & set(target.names))
-    chi2, noise_is_free = (
-        _chi2(residuals),
-        unknown_errors or bool(in_noise & set(target.names)),
-    )
+    chi2 = _chi2(residuals)
+    noise_is_free = unknown_errors or bool(in_noise & set(target.names))
     of_prior = None
     if uses_prior:
         mean = coefficients if target.bounds is None else Solution(data, prior).mean
@@ -211,7 +206,9 @@ def check_point(
         residuals = [
             part * (0.0 if is_rounding else np.sqrt(dof / chi2)) for part in residuals
         ]
-    left, rows, of_chi2 = _chi2(residuals), sum(map(len, residuals)), None
+    left = _chi2(residuals)
+    rows = sum(map(len, residuals))
+    of_chi2 = None
     # A prior that holds the coefficients back leaves χ² above dof, but never above the
     # rows.
     expected = rows if uses_prior and not prior.flat.all() else dof
@@ -239,8 +236,7 @@ def piled_up(name: str, edge: float) -> str:
 def _gain_beyond(
     target: Target, best: Array, axis: int, edge: float, depth: float
 ) -> float:
-    """By how much ln likelihood rises past an edge, as far as the model can be
-    evaluated."""
+    """How much ln likelihood rises past an edge, as far as the model allows."""
     point, gain = best.copy()[:, None], 0.0
     at_best = target.log_likelihood(point)[0]
     for multiple in 4.0 ** np.arange(1, 5):
@@ -279,7 +275,8 @@ def check_samples(target: Target, samples: Samples) -> dict[str, object]:
     """The diagnostics of the fit, at the best sample."""
     if len(samples) == 0:
         return {"fit_problems": []}
-    structure, best = structure_of(target.model), samples.best()
+    structure = structure_of(target.model)
+    best = samples.best()
     values: Values = {name: np.float64(best[name]) for name in structure.parameters}
     data, prior = structure.at(values)
     if target.bounds is None:

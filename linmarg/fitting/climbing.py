@@ -123,7 +123,8 @@ class _Stencil:
             np.array(list(itertools.combinations(range(size), 2)), int).reshape(-1, 2).T
         )
         forward = np.vstack([unit, unit[self._pairs[0]] + unit[self._pairs[1]]])
-        self.moves, self._size = np.vstack([forward, -forward]), size
+        self.moves = np.vstack([forward, -forward])
+        self._size = size
 
     def derivatives(self, rises: Array) -> tuple[Array, Array]:
         """The gradient and minus the Hessian, from the rise at each move."""
@@ -142,7 +143,8 @@ def _step(
 ) -> tuple[Array, Array, Array, Array]:
     """New points, heights and axes, and which climbers have arrived."""
     probes = points[:, None] + stencil.moves @ axes.swapaxes(1, 2)
-    probed, bend = _heights_at(surface, probes), _bend(heights)[:, None]
+    probed = _heights_at(surface, probes)
+    bend = _bend(heights)[:, None]
     # A forbidden point counts as a steep drop, which shortens the axis that reached it.
     rises = np.where(probed > -np.inf, probed - heights[:, None], -30 * bend)
     gradient, curvature = stencil.derivatives(rises)
@@ -185,12 +187,13 @@ def climb(
     or of ``floor``. If time runs out, the peaks are where the climbers have got to.
     """
     possible = heights > -np.inf
-    points, heights, size = starts[possible], heights[possible], len(circular)
-    axes, stencil = (
-        np.tile(_UNKNOWN_AXIS * np.eye(size), (len(points), 1, 1)),
-        _Stencil(size),
-    )
-    going, pace = np.ones(len(points), bool), np.zeros(len(points))
+    points = starts[possible]
+    heights = heights[possible]
+    size = len(circular)
+    axes = np.tile(_UNKNOWN_AXIS * np.eye(size), (len(points), 1, 1))
+    stencil = _Stencil(size)
+    going = np.ones(len(points), bool)
+    pace = np.zeros(len(points))
     for step in range(steps):
         if not going.any():
             break

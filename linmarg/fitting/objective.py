@@ -33,8 +33,10 @@ _STEP_ATTEMPTS = 6
 
 
 class System(NamedTuple):
-    """The residuals are target - matrix @ z, and the coefficients origin + mapping
-    @ z."""
+    """A linear least-squares problem in the variables z.
+
+    The residuals are target - matrix @ z, and the coefficients origin + mapping @ z.
+    """
 
     matrix: Array
     target: Array
@@ -121,19 +123,24 @@ class Objective:
 
     def _prior_rows(self, prior: Prior) -> tuple[Array, Array, Array, Array]:
         """The origin and the mapping, and the prior's rows with their targets."""
-        frozen, size = self.structure.prior.frozen, len(prior.mean)
-        origin, free = np.where(frozen, prior.mean, 0.0), ~frozen
+        frozen = self.structure.prior.frozen
+        size = len(prior.mean)
+        origin = np.where(frozen, prior.mean, 0.0)
+        free = ~frozen
         if self.kind == "likelihood":
             return origin, np.eye(size)[:, free], np.zeros((0, free.sum())), np.zeros(0)
-        rows, subspaces = np.diag(1 / np.maximum(prior.std, 1e-150)), []
+        rows = np.diag(1 / np.maximum(prior.std, 1e-150))
+        subspaces = []
         for block in prior.blocks:
             rows[block.index] = 0
             inverse = np.linalg.pinv(block.root) * ~block.flat[:, None]
             if block.root.shape[1] < len(block.index):
-                free[block.index], origin[block.index] = False, prior.mean[block.index]
+                free[block.index] = False
+                origin[block.index] = prior.mean[block.index]
                 subspaces.append(np.eye(size)[:, block.index] @ block.root)
             rows[np.ix_(block.index[: len(inverse)], block.index)] = inverse
-        mapping, rows = np.hstack([np.eye(size)[:, free], *subspaces]), rows[~frozen]
+        mapping = np.hstack([np.eye(size)[:, free], *subspaces])
+        rows = rows[~frozen]
         return origin, mapping, rows @ mapping, rows @ (prior.mean - origin)
 
     def _whitened(self, data: list[Data], pieces: list[Array]) -> Array:
@@ -164,17 +171,14 @@ class Objective:
             for p in data
         ]
         rows = self._whitened(data, pieces)
-        matrix, target = (
-            np.concatenate([rows[:, :-1], prior_matrix]),
-            np.concatenate([rows[:, -1], prior_target]),
-        )
+        matrix = np.concatenate([rows[:, :-1], prior_matrix])
+        target = np.concatenate([rows[:, -1], prior_target])
         return System(matrix, target, origin, mapping, data, prior)
 
     def _held_at_bounds(
         self, system: System, variables: Array
     ) -> tuple[Array, Array] | None:
-        """The bounded solution and which variables it holds, if the free one is
-        outside."""
+        """The bounded solution and which variables it holds, if any bound acts."""
         if self.target.bounds is None or self.kind == "marginal":
             return None
         is_direct = np.count_nonzero(system.mapping, axis=0) == 1
@@ -209,10 +213,8 @@ class Objective:
             variables += inverse @ ((target - matrix @ variables) @ span)
         # One step of refinement recovers the digits that a large signal cost.
         variables += inverse @ ((target - matrix @ variables) @ span)
-        coefficients, residuals = (
-            system.origin + system.mapping @ variables,
-            target - matrix @ variables,
-        )
+        coefficients = system.origin + system.mapping @ variables
+        residuals = target - matrix @ variables
         self._last = Projection(
             point.copy(),
             system,
@@ -233,7 +235,8 @@ class Objective:
         return self.unconstrained_cost(point) if is_allowed else np.inf
 
     def unconstrained_cost(self, point: Array) -> float:
-        target, column = self._unconstrained, point[:, None]
+        target = self._unconstrained
+        column = point[:, None]
         total = 0.0 if self.kind == "likelihood" else -self.log_prior(point)
         if self.kind == "marginal":
             return total - float(target.log_likelihood(column)[0])
@@ -254,8 +257,7 @@ class Objective:
         return float(space.log_prior(space.wrapped(point[:, None]))[0])
 
     def _traced_slopes(self, found: Projection) -> Array | None:
-        """The slope of the whitened curve against each free parameter, from the
-        traces."""
+        """The whitened curve's slope against each free parameter, from the traces."""
         values, pieces = self.values(found.point), []
         for dataset in self.structure.datasets:
             weights = dict(
@@ -283,9 +285,10 @@ class Objective:
         return self._whitened(found.system.data, pieces)
 
     def _difference(self, found: Projection, axis: int) -> Array:
-        """The slope of the residuals along one axis, with a step that suits their
-        scale."""
-        centre, low, high = found.point[axis], self.low[axis], self.high[axis]
+        """The residuals' slope along one axis, with a step that suits their scale."""
+        centre = found.point[axis]
+        low = self.low[axis]
+        high = self.high[axis]
         size = abs(centre) or min(1.0, high - low)
         longest = min(0.01 * (high - low), max(size, 1.0))
 
@@ -302,13 +305,17 @@ class Objective:
             step = self._steps[axis] = (centre + max(step, 64 * EPS * size)) - centre
             if low < centre - step and centre + step < high:
                 ahead, behind = change(step), change(-step)
-                first, second = 0.5 * (ahead - behind), ahead + behind
+                first = 0.5 * (ahead - behind)
+                second = ahead + behind
             else:
                 inward = 1 if centre - low < high - centre else -1
-                near, far = change(inward * step), change(2 * inward * step)
-                first, second = inward * (2 * near - 0.5 * far), far - 2 * near
+                near = change(inward * step)
+                far = change(2 * inward * step)
+                first = inward * (2 * near - 0.5 * far)
+                second = far - 2 * near
             rounding = 1e3 * EPS * np.linalg.norm(found.system.target)
-            length, curving = np.linalg.norm(first), np.linalg.norm(second)
+            length = np.linalg.norm(first)
+            curving = np.linalg.norm(second)
             if curving > max(_CURVING[1] * length, rounding):
                 step *= max(1e-3, 0.1 * _CURVING[1] * length / curving)
             elif (
@@ -322,15 +329,12 @@ class Objective:
         return np.asarray(first / self._steps[axis] * (length > rounding))
 
     def slopes(self, found: Projection) -> Array:
-        """The slope of the residuals against each free parameter, at fixed
-        coefficients."""
+        """The residuals' slope against each free parameter, at fixed coefficients."""
         if self._last_slopes is not None and self._last_slopes[0] is found:
             return self._last_slopes[1]
         slopes = np.zeros((len(found.residuals), len(found.point)))
-        by_difference, traced = (
-            np.ones(len(found.point), bool),
-            self._traced_slopes(found),
-        )
+        by_difference = np.ones(len(found.point), bool)
+        traced = self._traced_slopes(found)
         if traced is not None:
             slopes[: len(traced)] = -traced
             by_difference = self.is_indirect | ~np.isfinite(traced).all(axis=0)

@@ -62,15 +62,14 @@ _REMOTE = -70.0
 
 def _for_search(target: Target, kind: Kind) -> Target:
     """The target with a prior that the compiled path can take for this objective."""
-    model, structure = target.model, structure_of(target.model)
+    model = target.model
+    structure = structure_of(target.model)
     if kind == "marginal":
         return target
     prior = with_flat_density(model.prior)
     if kind == "likelihood":
-        frozen, means = (
-            structure.prior.frozen,
-            list[object](structure.prior.constant.mean),
-        )
+        frozen = structure.prior.frozen
+        means = list[object](structure.prior.constant.mean)
         for what, index, setting in structure.prior.varying:
             if what == "mean" and len(index) == 1 and frozen[index[0]]:
                 means[index[0]] = setting
@@ -118,8 +117,7 @@ def _surface(target: Target, objective: Objective) -> Surface:
 
 
 def _draw_all_scales(space: Space, rng: np.random.Generator, count: int) -> Array:
-    """Coordinates from the priors, and for a range that spans decades from all of
-    those."""
+    """Coordinates from the priors. A range of many decades is tried in each."""
     points = space.draw(rng, count)
     for row, prior in zip(points, space.priors, strict=True):
         largest = max(abs(prior.low), abs(prior.high))
@@ -149,31 +147,21 @@ def _candidates(
     target: Target, objective: Objective, seed: int, clock: Clock, unknown_errors: bool
 ) -> tuple[Array, Terrain]:
     """Points near the highest peaks, as rows."""
-    searched, space, rng = (
-        _for_search(target, objective.kind).for_one_run(),
-        target.space,
-        stream(seed, 7),
-    )
+    searched = _for_search(target, objective.kind).for_one_run()
+    space = target.space
+    rng = stream(seed, 7)
     probing, sweeping, climbing = (
         _surface(searched.until(clock, share), objective) for share in _DEADLINES
     )
     terrain = survey_terrain(searched, probing, rng)
-    fewest, most = (int(seconds * 1e9 / searched.cost) for seconds in _SWEEP_SECONDS)
-    count = int(
-        max(
-            np.clip(
-                _EFFORT.draws_per_cell * terrain.most_cells,
-                fewest,
-                min(most, _MOST_DRAWS),
-            ),
-            _EFFORT.fewest_draws,
-        )
-    )
-    effort = attrs.evolve(
-        _EFFORT,
-        most_draws=max(_EFFORT.fewest_draws, min(_EFFORT.most_draws, most // 4)),
-    )
-    coordinates, heights = _draw_all_scales(space, rng, count), np.full(count, -np.inf)
+    shortest, longest = (int(s * 1e9 / searched.cost) for s in _SWEEP_SECONDS)
+    by_roughness = _EFFORT.draws_per_cell * terrain.most_cells
+    affordable = min(max(by_roughness, shortest), longest, _MOST_DRAWS)
+    count = max(int(affordable), _EFFORT.fewest_draws)
+    redraws = min(_EFFORT.most_draws, longest // 4)
+    effort = attrs.evolve(_EFFORT, most_draws=max(redraws, _EFFORT.fewest_draws))
+    coordinates = _draw_all_scales(space, rng, count)
+    heights = np.full(count, -np.inf)
     with suppress(OutOfTimeError):
         for piece in np.array_split(
             np.arange(count), 1 if clock.seconds is None else count // 64
@@ -204,7 +192,8 @@ def _candidates(
 
 def _polished(objective: Objective, starts: Array, clock: Clock) -> list[Optimum]:
     """Best first. An error is raised only if every start gives one."""
-    optima, errors = list[Optimum](), list[ValueError]()
+    optima = list[Optimum]()
+    errors = list[ValueError]()
     for start in starts:
         if optima and clock.is_late():
             break
@@ -228,7 +217,9 @@ def _relabellings(
     objective: Objective, best: Optimum, terrain: Terrain
 ) -> list[Optimum]:
     """The mirror images of an optimum that are exactly as good."""
-    space, found, waiting = objective.target.space, [best], [best]
+    space = objective.target.space
+    found = [best]
+    waiting = [best]
     while waiting and len(found) < _MOST_RELABELLINGS:
         for image in terrain.mirror_images(space, waiting.pop().point[:, None]).T:
             if not any(
@@ -265,20 +256,16 @@ def _report(objective: Objective, optimum: Optimum, unknown_errors: bool) -> Bes
     root, is_undetermined, pulls = uncertainty(objective, found, noise_scale)
     if unknown_errors and dof <= 0:
         is_undetermined = np.ones(len(root), bool)
-    point, names = (
-        target.space.wrapped(optimum.point[:, None])[:, 0],
-        (*structure.names, *target.names),
-    )
+    point = target.space.wrapped(optimum.point[:, None])[:, 0]
+    names = (*structure.names, *target.names)
     coefficients = found.coefficients
     if objective.kind == "marginal" and target.bounds is not None:
         coefficients = target.draw_linear(
             np.repeat(point[:, None], 4096, 1), stream(0)
         ).mean(axis=1)
     is_free = np.append(~structure.prior.frozen, np.ones(len(point), bool))
-    numbers, free = (
-        np.append(coefficients, point),
-        tuple(np.array(names, object)[is_free]),
-    )
+    numbers = np.append(coefficients, point)
+    free = tuple(np.array(names, object)[is_free])
     gaussian = from_factor(
         numbers[is_free], covariance_of(root[is_free], is_undetermined[is_free]), free
     )
@@ -339,12 +326,11 @@ def _with_rivals(
     objective: Objective, optima: list[Optimum], unknown_errors: bool
 ) -> BestFit:
     top = optima[0]
-    best, curve = (
-        _report(objective, top, unknown_errors),
-        objective.project(top.point).residuals,
-    )
+    best = _report(objective, top, unknown_errors)
+    curve = objective.project(top.point).residuals
     variance = best.chi2 / best.dof if unknown_errors and best.dof > 0 else 1.0
-    rows, rivals = objective.structure.rows, list[BestFit]()
+    rows = objective.structure.rows
+    rivals = list[BestFit]()
     for optimum in optima[1:]:
         shortfall = (optimum.cost - top.cost) / (variance or 1.0)
         seen = attrs.evolve(

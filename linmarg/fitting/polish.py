@@ -111,10 +111,8 @@ class _Polisher:
     def _newton_step(self, moving: Array) -> tuple[Array, float]:
         """The Gauss-Newton step within the bounds, and its size in errors."""
         objective, point = self._objective, self.point
-        residuals, jacobian = (
-            objective.project(point).residuals,
-            objective.jacobian(point),
-        )
+        residuals = objective.project(point).residuals
+        jacobian = objective.jacobian(point)
         scale = nonzero(np.linalg.norm(jacobian, axis=0))
         step, free = np.zeros(len(point)), moving.copy()
         while free.any():
@@ -134,7 +132,8 @@ class _Polisher:
         return step, float(np.linalg.norm(jacobian @ step) / (noise or 1))
 
     def finish_least_squares(self) -> bool:
-        everything, last = np.ones(len(self.point), bool), np.inf
+        everything = np.ones(len(self.point), bool)
+        last = np.inf
         enough = _FINAL_SHARE * np.sqrt(
             len(self._objective.project(self.point).residuals)
         )
@@ -142,11 +141,9 @@ class _Polisher:
             step, size = self._newton_step(everything)
             if size < enough or size >= last:
                 break
-            trial, last, before = (
-                np.clip(self.point + step, self.low, self.high),
-                size,
-                self.cost,
-            )
+            trial = np.clip(self.point + step, self.low, self.high)
+            last = size
+            before = self.cost
             cost = self._cost(trial)
             if cost > before * (1 + 1e-9):
                 break
@@ -217,7 +214,8 @@ def error_axes(objective: Objective, point: Array) -> tuple[Array, Array]:
 
 
 def polish(objective: Objective, start: Array, is_late: Callable[[], bool]) -> Optimum:
-    polisher, converged = _Polisher(objective, start, is_late), len(start) == 0
+    polisher = _Polisher(objective, start, is_late)
+    converged = len(start) == 0
     with suppress(OutOfTimeError), np.errstate(all="ignore"):
         if not converged and polisher.cost < np.inf:
             polisher.least_squares()

@@ -110,8 +110,7 @@ class Search:
         return coordinates[:, chosen], heights[chosen]
 
     def _improvements(self, peaks: Peaks) -> Iterator[Peaks]:
-        """Ever fuller lists of peaks, first from redraws and then from mirror
-        images."""
+        """Ever fuller lists of peaks, from redraws and then from mirror images."""
         space, terrain = self.space, self.terrain
         rough = [
             (axis,) for axis in np.flatnonzero(terrain.stretches > ROUGH_AXIS).tolist()
@@ -145,8 +144,7 @@ class Search:
                 break
 
     def run(self, coordinates: Array, heights: Array) -> Peaks:
-        """The peaks that time allows, from the first draws as columns, and their
-        heights."""
+        """The peaks that time allows, from the first draws and their heights."""
         chosen = self._starts(coordinates, heights, self.effort.starts)
         peaks = self._climb(coordinates[:, chosen], heights[chosen])
         with suppress(OutOfTimeError):

@@ -51,7 +51,8 @@ class Terrain:
         Those are the symmetries of like terms, and of the sign of an amplitude. No
         image is trusted before it has been evaluated.
         """
-        images, axes = [points[:, :0]], np.arange(space.size)
+        images = [points[:, :0]]
+        axes = np.arange(space.size)
         for a, b in itertools.combinations(self.groups, 2):
             a, b = tuple(i for i in a if i not in b), tuple(i for i in b if i not in a)
             if len(a) == len(b) > 0:
@@ -69,8 +70,7 @@ class Terrain:
 
 
 def parameter_groups(target: Target, points: Array) -> list[tuple[int, ...]]:
-    """Those of each column, as far as a trace shows them, and otherwise of each
-    term."""
+    """The parameters of each column if a trace shows them, or else of each term."""
     traces = router_of(target.model).traces(target.values(points))
     groups: list[tuple[object, ...]] = []
     for dataset in structure_of(target.model).datasets:

@@ -46,7 +46,8 @@ def _from_differences(objective: Objective, point: Array) -> tuple[Array, Array,
     axes = _STEP * error_axes(objective, point)[0]
     margin = 2.01 * np.abs(axes).max(axis=1)
     centre = np.clip(point, objective.low + margin, objective.high - margin)
-    size, uses_prior = len(point), objective.kind != "likelihood"
+    size = len(point)
+    uses_prior = objective.kind != "likelihood"
 
     def cost(move: Array) -> float:
         """Without the prior's density, which may curve the wrong way."""
@@ -55,7 +56,8 @@ def _from_differences(objective: Objective, point: Array) -> tuple[Array, Array,
             moved
         )
 
-    middle, hessian = cost(0 * point), np.zeros((size, size))
+    middle = cost(0 * point)
+    hessian = np.zeros((size, size))
     ahead, behind = (
         np.array([cost(sign * axis) for axis in axes.T]) for sign in (1, -1)
     )
@@ -69,7 +71,8 @@ def _from_differences(objective: Objective, point: Array) -> tuple[Array, Array,
         bend = max(2 * densities[1] - densities[0] - densities[2], 0.0)
         hessian += bend * np.outer(axes[i], axes[i]) / step[i] ** 2
     sizes, directions = np.linalg.eigh(hessian)
-    seen, turned = np.abs(sizes) > _FLAT * _STEP**2, axes @ directions
+    seen = np.abs(sizes) > _FLAT * _STEP**2
+    turned = axes @ directions
     gradient = np.linalg.solve(axes.T, 0.5 * (ahead - behind))
     return turned[:, seen] / np.sqrt(np.abs(sizes[seen])), turned[:, ~seen], gradient
 
@@ -77,8 +80,7 @@ def _from_differences(objective: Objective, point: Array) -> tuple[Array, Array,
 def uncertainty(
     objective: Objective, found: Projection, noise_scale: float
 ) -> Uncertainty:
-    """A coefficient that is held at a bound gets the error that it would have
-    without."""
+    """A coefficient at a bound gets the error that it would have without one."""
     system, point = found.system, found.point
     span, inverse, unseen = found.span, found.inverse, found.unseen
     if objective.target.bounds is not None:
@@ -87,7 +89,9 @@ def uncertainty(
     absorbed = span.T @ slopes
     scale = nonzero(np.linalg.norm(slopes, axis=0))
     if len(point) == 0:
-        root, flat, gradient = np.zeros((0, 0)), np.zeros((0, 0)), point
+        root = np.zeros((0, 0))
+        flat = np.zeros((0, 0))
+        gradient = point
     elif objective.is_least_squares:
         root, flat = _from_slopes(slopes - span @ absorbed, scale)
         gradient = found.residuals @ slopes / (noise_scale**2 or 1)

@@ -55,7 +55,9 @@ class BoundPrior:
         self.varying: list[tuple[str, Array, Setting]] = []
         self.matrices: list[tuple[str, Array, Function]] = []
         self.may_be_flat = np.zeros(len(names), bool)
-        mean, std, blocks = np.zeros(len(names)), np.zeros(len(names)), []
+        mean = np.zeros(len(names))
+        std = np.zeros(len(names))
+        blocks = []
         for part in parts_of(prior):
             index = np.array([self._place[name] for name in part.names or names], int)
             self.may_be_flat[index] = part.improper_evidence

@@ -82,7 +82,8 @@ class Compiled:
             slots.extend(
                 np.broadcast_to(source.function(values)[0], (count, source.size)).T
             )
-        given, start = np.empty((count, self.program.given_size)), 0
+        given = np.empty((count, self.program.given_size))
+        start = 0
         for number, whitener, order in self._given_columns:
             source = sources[number]
             for column in source.function(values) if source.size else ():
@@ -200,17 +201,17 @@ class _Describer:
                 part = trace.select(outputs, with_conditions=i == 0)
                 traced.append(TracedColumns(part, tuple(columns[k] for k in outputs)))
 
-        design, target = basis.matrix(dataset.x, {}), dataset.fixed_target
-        residue, log_det = basis.residue(dataset.x, {}), 0.0
+        design = basis.matrix(dataset.x, {})
+        target = dataset.fixed_target
+        residue = basis.residue(dataset.x, {})
+        log_det = 0.0
         if more_fixed:
             design = np.column_stack([design, *more_fixed])
             if residue is not None:
                 residue = np.pad(residue, ((0, 0), (0, len(more_fixed))))
         if whitener is not None:
-            design, target = (
-                whitener.whiten(design),
-                whitener.whiten(target[:, None])[:, 0],
-            )
+            design = whitener.whiten(design)
+            target = whitener.whiten(target[:, None])[:, 0]
             residue, log_det = None, whitener.log_det
         described = DataDescription(
             target,

@@ -44,6 +44,7 @@ def process_columns(dataset: DataSet, values: Values) -> list[Numbers]:
 def sound_jitter(dataset: DataSet, values: Values) -> list[Numbers]:
     """The jitter on a diagonalized matrix, or NaN where that has too few digits."""
     variances = dataset.noise.principal_axes[0]
-    scale, jitter = dataset.noise.scale.at(values), dataset.noise.jitter.at(values)
+    scale = dataset.noise.scale.at(values)
+    jitter = dataset.noise.jitter.at(values)
     shortfall = _SMALLEST_SHARE * variances.max() - variances.min()
     return [np.where(jitter**2 > scale**2 * shortfall, jitter, np.nan)]

@@ -29,7 +29,8 @@ def _wanted(structure: Structure, component: Component) -> set[str]:
     if isinstance(component, Basis):
         asked = names_of(component)
     else:
-        asked, groups = as_names(component or (), "components"), groups | labelled
+        asked = as_names(component or (), "components")
+        groups = groups | labelled
     require_known(asked, groups, "component")
     return {name for label in asked for name in groups[label]}
 

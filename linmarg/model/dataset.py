@@ -75,10 +75,8 @@ class DataSet:
         )
 
     def at(self, values: Values) -> Data:
-        noise, residue = (
-            self.noise.at(values),
-            partial(self.basis.residue, self.x, values),
-        )
+        noise = self.noise.at(values)
+        residue = partial(self.basis.residue, self.x, values)
         return Data(
             self.columns, self.design(values), self.target(values), noise, residue
         )

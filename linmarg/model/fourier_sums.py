@@ -109,7 +109,8 @@ def _wave_products(
 ) -> Iterator[tuple[int, int, Array]]:
     """Σ w² a b for each pair of the columns cos 1, sin 1, cos 2, …"""
     for i, j in itertools.combinations_with_replacement(range(len(spectra)), 2):
-        (low, i_is_sin), (high, j_is_sin) = divmod(i, 2), divmod(j, 2)
+        low, i_is_sin = divmod(i, 2)
+        high, j_is_sin = divmod(j, 2)
         above = spectra[low + high + 1][-1]
         below = spectra[high - low - 1][-1] if high > low else (total, 0.0)
         if i_is_sin == j_is_sin:
@@ -151,8 +152,10 @@ class FourierSums:
 
     def _add(self, number: int, values: Values, sums: Array) -> None:
         dataset, summands, waves, places = self._series[number]
-        spectra, total = self._spectra[number], self._totals[number]
-        matrix, first = summands.matrix_in(sums), summands.varying
+        spectra = self._spectra[number]
+        total = self._totals[number]
+        matrix = summands.matrix_in(sums)
+        first = summands.varying
         weight: Array | float = 1.0
         if dataset is not None and summands.part.noise:
             variance = np.ravel(dataset.noise.scale.at(values)) ** 2
@@ -192,7 +195,8 @@ def _costs(
             x = one.waves.x
             points = spectrum.grid_points(one.waves.span, band, multiple)
             of_table, of_sample = spectrum.costs(len(x), points, count)
-            setup, lookup = setup + of_table, lookup + of_sample
+            setup = setup + of_table
+            lookup = lookup + of_sample
             entries += points * count
             turns = multiple * max(map(abs, band)) * (abs(x[0]) + one.waves.span)
             if not (entries < _MOST_ENTRIES and turns < LARGEST_PHASE):
@@ -221,5 +225,6 @@ def fourier_sums(
         setup, lookup = _costs(series, bands)
         lookup += (1 - coverage) * direct
         if setup + lookup * count < least:
-            best, least = (bands, program.sum_rows, lookup), setup + lookup * count
+            best = (bands, program.sum_rows, lookup)
+            least = setup + lookup * count
     return None if best is None else FourierSums(series, *best)

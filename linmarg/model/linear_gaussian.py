@@ -142,7 +142,8 @@ class LinearGaussianModel:
         return data, prior
 
     def _problem(self, parameters: dict[str, object]) -> tuple[Any, ...]:
-        structure, values = self._structure, self._structure.one_sample(parameters)
+        structure = self._structure
+        values = self._structure.one_sample(parameters)
         data, prior = self._at(values)
         means = [
             np.broadcast_to(dataset.mean(values), len(part.target))
@@ -207,11 +208,10 @@ class LinearGaussianModel:
             Among several data sets, whose own columns and mean to include. By default
             the curve is that of the shared basis.
         """
-        values, curve = (
-            self._structure.one_sample(parameters),
-            Curve(self._structure, component, dataset),
-        )
-        x, solution = curve.read(x), self._fit(values)[2]
+        values = self._structure.one_sample(parameters)
+        curve = Curve(self._structure, component, dataset)
+        x = curve.read(x)
+        solution = self._fit(values)[2]
         operator = np.zeros((length(x), len(self.names)))
         operator[:, curve.columns] = curve.design(x, values)
         mean = operator @ solution.mean + curve.mean(x, values)
@@ -239,10 +239,8 @@ class LinearGaussianModel:
             Whose process, if several data sets have one.
         """
         structure = self._structure
-        values, place = (
-            structure.one_sample(parameters),
-            with_process(structure, dataset),
-        )
+        values = structure.one_sample(parameters)
+        place = with_process(structure, dataset)
         curve = Curve(structure, None, place) if with_curve else None
         fit = self._fit(values)[2]
         return predict_process(structure.datasets[place], x, values, fit, curve)
@@ -264,17 +262,16 @@ class LinearGaussianModel:
         and ``dataset`` are as in `predict`.
         """
         curve = Curve(self._structure, component, dataset)
-        x, have = (
-            curve.read(x),
-            getattr(samples, "names", None) or column_names(samples),
-        )
+        x = curve.read(x)
+        have = getattr(samples, "names", None) or column_names(samples)
         if have is None:
             array = np.atleast_2d(as_array(samples, "samples"))
             if array.shape[1:] != (len(self.names),):
                 raise ValueError(
                     f"samples must have shape (n, {len(self.names)}), not {array.shape}"
                 )
-            have, samples = self.names, dict(zip(self.names, array.T, strict=True))
+            have = self.names
+            samples = dict(zip(self.names, array.T, strict=True))
         needed = curve.names + curve.parameters
         given = {name: samples[name] for name in needed if name in have}
         given |= {
@@ -351,7 +348,8 @@ class LinearGaussianModel:
         Linear parameters are drawn from the prior, unless they are given by name along
         with the nonlinear ones. Missing rows are masked.
         """
-        generator, structure = np.random.default_rng(rng), self._structure
+        generator = np.random.default_rng(rng)
+        structure = self._structure
         index = np.flatnonzero([name in parameters for name in self.names])
         given = [self.names[i] for i in index]
         chosen = [

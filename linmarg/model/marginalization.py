@@ -179,7 +179,8 @@ def marginalize_in_turn(
     current = Prior(prior.mean.copy(), prior.std.copy(), prior.blocks)
     for step, part in enumerate(data):
         index = _with_blocks(part.columns, current)
-        local_names, local = [names[i] for i in index], current.take(index)
+        local_names = [names[i] for i in index]
+        local = current.take(index)
         parts = [_relabel(part, index)]
         found = solve(parts, local, local_names, f" after data set {step}{where}")
         possible = possible and found.consistent

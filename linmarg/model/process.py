@@ -48,7 +48,8 @@ def predict_process(
     rows = np.column_stack([dataset.design(values), dataset.target(values)])
     smoothed = given_curve.mean(rows)
     # The process follows what the curve leaves, so it is linear in the coefficients.
-    slopes, mean = np.zeros((len(smoothed), len(fit.mean))), smoothed[:, -1]
+    slopes = np.zeros((len(smoothed), len(fit.mean)))
+    mean = smoothed[:, -1]
     slopes[:, dataset.columns] = -smoothed[:, :-1]
     if curve is not None:
         slopes[:, curve.columns] += curve.design(table, values)

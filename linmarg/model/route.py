@@ -99,7 +99,9 @@ class Route:
         """ln p(y) of each sample."""
         if not values:
             return np.full(count, self.uncompiled.constant)
-        compiled, sums, out = self.compiled, self.sums, np.empty(count)
+        compiled = self.compiled
+        sums = self.sums
+        out = np.empty(count)
         step = self._block_size(_BLOCK_SAMPLES, _BLOCK_TIME)
         if sums is not None:
             step = WIDTH * max(1, _BLOCK_DOUBLES // sums.rows // WIDTH)
@@ -150,7 +152,8 @@ class Route:
         for row in doubted.tolist() if values else doubted[:1].tolist():
             rows = row if values else slice(None)
             if request.at_best and self.compiled is not None:
-                out[rows], factor[rows, :, : len(index)] = -np.inf, np.eye(len(index))
+                out[rows] = -np.inf
+                factor[rows, :, : len(index)] = np.eye(len(index))
                 continue
             out[rows], mean[rows], root = self.uncompiled.moments(
                 sample_of(values, row), index
@@ -162,13 +165,15 @@ class Route:
         """One draw of the linear parameters for each sample, with shape (K, count)."""
         if not values:
             return self.uncompiled.draw_at({}, count, rng).T
-        compiled, out = self.compiled, np.empty((len(self.structure.names), count))
+        compiled = self.compiled
+        out = np.empty((len(self.structure.names), count))
         step = self._block_size(_DRAW_SAMPLES, _DRAW_TIME)
         seeds = rng.integers(2**63, size=math.ceil(count / step))
 
         def draw_block(number: int) -> None:
             rows = slice(number * step, (number + 1) * step)
-            block, draws = take_samples(values, rows), out[:, rows]
+            block = take_samples(values, rows)
+            draws = out[:, rows]
             generator = np.random.Generator(np.random.SFC64(seeds[number]))
             doubted = np.arange(draws.shape[1])
             if compiled is not None:

@@ -38,7 +38,8 @@ class _Traced(NamedTuple):
 
 class Router:
     def __init__(self, structure: Structure, origin: uuid.UUID | None = None) -> None:
-        self._structure, self._is_copy = structure, origin is not None
+        self._structure = structure
+        self._is_copy = origin is not None
         self._origin = origin or uuid.uuid4()
         self._sources = list_sources(structure)
         self._uncompiled = Uncompiled(structure)
@@ -70,7 +71,8 @@ class Router:
         return self._built_in
 
     def _trace_users_code(self, values: Values) -> _Traced:
-        sources, last = list(self._sources.values()), self._traced
+        sources = list(self._sources.values())
+        last = self._traced
         found = [self._trace(s) if s.runs_users_code else "" for s in sources]
         if last is not None and found == last.found:
             return last
@@ -128,7 +130,8 @@ class Router:
         """The route for the user's code as it stands now, checked on some examples."""
         if not self._has_users_code or self._obstacle:
             return self.for_small_batches()
-        traced, large = self._trace_users_code(examples), self._large
+        traced = self._trace_users_code(examples)
+        large = self._large
         if large is None or large[0] is not traced:
             gains = traced.usable != self._built_in_traces()
             route = self._route(traced.usable) if gains else self.for_small_batches()

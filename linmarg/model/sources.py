@@ -53,13 +53,16 @@ def _of_correlated_noise(dataset: DataSet) -> dict[Hashable, Source]:
     else:
         return {}
     is_users = any(isinstance(setting, Function) for setting in settings)
-    columns, names = partial(function, dataset), parameters_of(*settings)
+    columns = partial(function, dataset)
+    names = parameters_of(*settings)
     return {(dataset, "noise"): Source(label, columns, names, size, is_users)}
 
 
 def list_sources(structure: Structure) -> dict[Hashable, Source]:
-    """The keys are (data set, term), (data set, "mean" or "noise") and (function,
-    size)."""
+    """Every piece of a model that parameters change.
+
+    The keys are (data set, term), (data set, "mean" or "noise") and (function, size).
+    """
     sources: dict[Hashable, Source] = {}
     for dataset in structure.datasets:
         size, noise = dataset.size, dataset.noise

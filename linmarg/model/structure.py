@@ -124,8 +124,7 @@ class Structure:
         return any(dataset.noise.parameters for dataset in self.datasets)
 
     def fingerprint(self) -> str:
-        """The number of kept y and a digest of them, whatever their order or
-        grouping."""
+        """The number of kept y, and a digest that ignores their order and grouping."""
         y = np.sort(np.concatenate([dataset.y for dataset in self.datasets])) + 0.0
         return f"{len(y)}:{hashlib.sha256(y.astype('<f8').tobytes()).hexdigest()[:16]}"
 

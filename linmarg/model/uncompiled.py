@@ -32,7 +32,8 @@ _SAMPLE_COST, _ROW_COST, _NOISE_COST, _CAREFUL_COST = 2e3, 60, 1e5, 5e5
 class Uncompiled:
     def __init__(self, structure: Structure) -> None:
         self._structure = structure
-        rows, size = structure.rows, len(structure.names)
+        rows = structure.rows
+        size = len(structure.names)
         self._can_stack = not (
             structure.prior.matrices
             or is_wide(rows, size)
@@ -50,7 +51,8 @@ class Uncompiled:
     def careful(self, values: Values) -> float:
         """ln p(y) of one sample."""
         check_stop()
-        structure, (data, prior) = self._structure, self._structure.at(values)
+        structure = self._structure
+        data, prior = self._structure.at(values)
         designs = [part.design for part in data]
         if lost := vanishing_columns(structure, values, designs, prior.flat):
             structure.require_evidence(prior.flat)
@@ -139,7 +141,8 @@ class Uncompiled:
     def draw_at(self, values: Values, count: int, rng: np.random.Generator) -> Array:
         """That many draws of the coefficients at one sample, with shape (count, K)."""
         check_stop()
-        structure, where = self._structure, describe(values)
+        structure = self._structure
+        where = describe(values)
         found = require_consistent(
             solve(*structure.at(values), structure.names, where), where
         )
@@ -148,10 +151,8 @@ class Uncompiled:
 
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
         """One draw of the coefficients for each sample, with shape (count, K)."""
-        draws, vouched = (
-            np.empty((count, len(self._structure.names))),
-            np.full(count, np.nan),
-        )
+        draws = np.empty((count, len(self._structure.names)))
+        vouched = np.full(count, np.nan)
         for start in range(0, count if self._can_stack else 0, self.block_size):
             rows = slice(start, start + self.block_size)
             normals = rng.standard_normal(draws[rows].shape)

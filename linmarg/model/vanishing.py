@@ -35,7 +35,8 @@ def vanishing_columns(
     if not values or not flat.any():
         return []
     sizes = _largest(structure, designs)
-    suspects, change = flat & is_suspect(sizes), np.zeros(len(sizes))
+    suspects = flat & is_suspect(sizes)
+    change = np.zeros(len(sizes))
     for name in values if suspects.any() else ():
         nudged = values | {name: values[name] * (1 - _NUDGE)}
         try:

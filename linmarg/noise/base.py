@@ -70,7 +70,8 @@ def factor_noise(
     if is_built_in(noise):
         assert isinstance(noise, BuiltInNoise)
         return noise._factor(x, kept, scale, jitter, arguments)
-    name, by_row = type(noise).__name__, np.ones((len(kept), 1))
+    name = type(noise).__name__
+    by_row = np.ones((len(kept), 1))
     if np.ndim(scale):
         by_row[kept, 0], scale = scale, 1.0
     if not by_row.all():
@@ -102,7 +103,8 @@ class BuiltInNoise(Noise):
 
     def __new__(cls, *args: object, **kwargs: object) -> Self:
         """Note any labels on the arrays, which the fields will hold as plain copies."""
-        noise, labels = super().__new__(cls), dict[str, object]()
+        noise = super().__new__(cls)
+        labels = dict[str, object]()
         names = (field.name for field in getattr(cls, "__attrs_attrs__", ()))
         for name, value in (dict(zip(names, args, strict=False)) | kwargs).items():
             value = (

@@ -44,8 +44,8 @@ def read_level(value: object, name: str, unit: Unit) -> LevelSetting:
     if not isinstance(value, Mapping):
         return None if value is None else read(value, name)
     labels = as_names(map(label_text, value), f"the labels of {name}")
-    pairs = zip(labels, value.values(), strict=True)
-    return {label: read(one, f"{name}[{label!r}]") for label, one in pairs}
+    labelled = zip(labels, value.values(), strict=True)
+    return {label: read(one, f"{name}[{label!r}]") for label, one in labelled}
 
 
 @attrs.frozen(eq=False)
@@ -59,7 +59,8 @@ class Groups:
 
     @classmethod
     def read(cls, x: X, column: Hashable, kept: Array) -> Groups:
-        whole, what = np.asarray(pick(x, column)), f"x[{column!r}]"
+        whole = np.asarray(pick(x, column))
+        what = f"x[{column!r}]"
         if whole.dtype.kind == "U":
             require((whole != "") | ~kept, "missing", what, "must have labels")
         found, of_row = np.unique(whole[kept], return_inverse=True)
@@ -69,8 +70,7 @@ class Groups:
 
 
 class Level:
-    """``of_row`` has the place of each kept row's setting, or is None if all share
-    one."""
+    """``of_row`` has the place of each kept row's setting, or is None for just one."""
 
     def __init__(
         self, name: str, given: LevelSetting, default: float, groups: Groups | None
@@ -93,7 +93,8 @@ class Level:
                 f"{default:g} to leave a group as it is.{hint}"
             )
         self.settings = [given[label] for label in groups.labels] or [default]
-        self.parameters, self.of_row = parameters_of(*given.values()), groups.of_row
+        self.parameters = parameters_of(*given.values())
+        self.of_row = groups.of_row
 
     @property
     def is_zero(self) -> bool:

@@ -53,15 +53,16 @@ def _celerite_components(term: Any, gaps: Array) -> list[Component]:
         for variance, rate in zip(variances, rates, strict=True)
     ]
     for even, odd, rate, frequency in zip(*oscillating, strict=True):
-        decay, phase = np.exp(-rate * gaps), frequency * gaps
-        cos, sin = decay * np.cos(phase), decay * np.sin(phase)
+        decay = np.exp(-rate * gaps)
+        phase = frequency * gaps
+        cos = decay * np.cos(phase)
+        sin = decay * np.sin(phase)
         found.append(Component([cos, sin, -sin, cos], [even, odd]))
     return found
 
 
 def _white_variance(term: Any) -> float:
-    """What a celerite2 term adds at zero lag, as one convolved with an exposure
-    does."""
+    """What a celerite2 term adds at zero lag, as an exposure-averaged one does."""
     if is_kernel(term):
         return 0.0
     total = term.get_celerite_matrices(np.zeros(1), np.zeros(1))[1][0]
@@ -139,7 +140,8 @@ def observe(
     values: Values,
 ) -> Observed:
     """The process at one sample, and how the kept rows see it."""
-    times, term = times_of(noise, take(x, kept)), noise.kernel
+    times = times_of(noise, take(x, kept))
+    term = noise.kernel
     term = term.raw(values) if isinstance(term, Function) else term
     if not _is_term(term):
         raise TypeError(f"the kernel function must return a kernel, not {term!r}")

@@ -91,8 +91,11 @@ def _at_mean(model: LinearGaussianModel, given: Mapping[str, Any]) -> dict[str, 
 def _point(
     model: LinearGaussianModel, at: Samples | Mapping[str, Any] | None
 ) -> dict[str, Any]:
-    """A value of every parameter. The linear ones of a best fit stay as they are, and
-    so do those of a sample with bounds, of which the model knows nothing."""
+    """A value of every parameter.
+
+    The linear ones of a best fit stay as they are. So do those of a sample with
+    bounds, of which the model knows nothing.
+    """
     if not isinstance(at, Samples | BestFit):
         return _at_mean(model, at or {})
     given = _typical(at) if isinstance(at, Samples) else dict(at)
@@ -140,7 +143,8 @@ def _draw_process(
     first_row = (
         {k: v[0] for k, v in dataset.x.items()} if view.column is not None else {}
     )
-    x, curve = view.at(grid, first_row), view.lines(grid, values)[0]
+    x = view.at(grid, first_row)
+    curve = view.lines(grid, values)[0]
     line = curve + model.predict_process(x, **options).mean
     is_whole = not isinstance(dataset.likelihood.mean, np.ndarray)
     std = model.predict_process(x, with_curve=is_whole, **options).std
@@ -184,11 +188,13 @@ def fit(
     """
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, not {level}")
-    views, values = views_of(model, dataset, component, column), _point(model, at)
+    views = views_of(model, dataset, component, column)
+    values = _point(model, at)
     process = process and component is None and all(v.can_draw_process for v in views)
     ax = _axes(ax)
     for view in views:
-        grid, color = view.grid(x, values), _color(views, view, values)
+        grid = view.grid(x, values)
+        color = _color(views, view, values)
         if not process:
             _draw_curve(ax, view, at, values, grid, level, color)
             continue
@@ -211,7 +217,8 @@ def residuals(
     ax: Axes | None = None,
 ) -> Axes:
     """The data less the whole MAP model and any process. ``at`` is as in `fit`."""
-    views, ax = views_of_rows(model, dataset, column), _axes(ax)
+    views = views_of_rows(model, dataset, column)
+    ax = _axes(ax)
     ax.axhline(0, color=_CURVE, zorder=3)
     draw_points(ax, _series(views, _point(model, at), with_curve=False))
     _label(ax, views[0], y="residual")
@@ -253,13 +260,16 @@ def curves(
     ax: Axes | None = None,
 ) -> Axes:
     """The data, and the curves of ``n`` samples picked at random."""
-    views, values = views_of(model, dataset, component, column), _point(model, samples)
+    views = views_of(model, dataset, component, column)
+    values = _point(model, samples)
     chosen = samples[
         np.random.default_rng(rng).permutation(len(samples))[: as_count(n, "n")]
     ]
-    ax, alpha = _axes(ax), min(1, 1.5 / len(chosen) ** 0.5)
+    ax = _axes(ax)
+    alpha = min(1, 1.5 / len(chosen) ** 0.5)
     for view in views:
-        grid, color = view.grid(x, chosen), _color(views, view, values)
+        grid = view.grid(x, chosen)
+        color = _color(views, view, values)
         lines = view.lines(grid, chosen).T
         ax.plot(grid, lines, color=color, alpha=alpha, linewidth=0.6, zorder=1)
     draw_points(ax, _series(views, values), grid)
@@ -285,25 +295,23 @@ def phase_fold(
     model has parts that do not share the period, pick those that do with ``component``.
     A Gaussian process is taken off the data.
     """
-    views, values = views_of(model, dataset, component, column), _point(model, at)
+    views = views_of(model, dataset, component, column)
+    values = _point(model, at)
     view = views[0]
     if isinstance(period, str):
         require_known([period], model.parameters, "parameter")
         period = values[period]
-    length, zero = (
-        as_number(period, "period", span(view.x_unit)),
-        as_number(x0, "x0", view.x_unit),
-    )
+    length = as_number(period, "period", span(view.x_unit))
+    zero = as_number(x0, "x0", view.x_unit)
     if length <= 0:
         raise ValueError(f"period must be positive, not {length}")
     start = zero + length * np.floor((np.median(view.seen()) - zero) / length)
-    ax, folded = _axes(ax), start + (view.seen() - zero) % length
+    ax = _axes(ax)
+    folded = start + (view.seen() - zero) % length
     for view in views:
         lines = partial(view.lines, samples=values)
-        grid, color = (
-            resolved(lines, start, start + length, folded),
-            _color(views, view, values),
-        )
+        grid = resolved(lines, start, start + length, folded)
+        color = _color(views, view, values)
         ax.plot((grid - start) / length, lines(grid)[0], color=color, zorder=3)
     draw_points(
         ax, [s._replace(x=(s.x - zero) / length % 1) for s in _series(views, values)]
@@ -329,8 +337,10 @@ def scan(
     scanned = [name for name, value in at.items() if np.ndim(value)]
     if len(scanned) != 1 or np.ndim(at[scanned[0]]) != 1:
         raise ValueError("scan needs a 1-D array for exactly one parameter")
-    name, unit = scanned[0], structure_of(model).units.get(scanned[0])
-    values, grid = model.log_marginal_likelihood(**at), as_array(at[name], name, unit)
+    name = scanned[0]
+    unit = structure_of(model).units.get(scanned[0])
+    values = model.log_marginal_likelihood(**at)
+    grid = as_array(at[name], name, unit)
     ax = _axes(ax)
     ax.plot(grid, values if log else np.exp(values), color=_CURVE, linewidth=0.8)
     if (

@@ -1,5 +1,4 @@
-"""Draw series of data: as error bars, or where they are dense as bins over faint
-dots."""
+"""Draw data as error bars, or where they are dense as bins over faint dots."""
 
 from typing import Any
 
@@ -51,7 +50,8 @@ def draw_points(ax: Any, every: list[Series], window: Array | None = None) -> No
     key: dict[str, Any] = {}
     jitter_marks = None
     for number, series in enumerate(every):
-        color, label = color_of(number), series.label if len(every) > 1 else ""
+        color = color_of(number)
+        label = series.label if len(every) > 1 else ""
         style = {
             "color": color,
             "marker": _MARKERS[number % len(_MARKERS)],

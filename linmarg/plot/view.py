@@ -110,10 +110,8 @@ class View:
         """The data less the whole model, and the curve at their rows."""
         at = self._nonlinear(values)
         theta = np.array([values[self.model.names[k]] for k in dataset.columns])
-        design, is_drawn = (
-            dataset.design(at),
-            np.isin(dataset.columns, self._curve.columns),
-        )
+        design = dataset.design(at)
+        is_drawn = np.isin(dataset.columns, self._curve.columns)
         mean = dataset.mean(at) if self._curve.has_mean else 0.0
         return dataset.target(at) - design @ theta, design @ (theta * is_drawn) + mean
 
@@ -126,7 +124,8 @@ class View:
         """The data, less whatever of the model at ``values`` is not drawn."""
         at = self._nonlinear(values)
         for dataset in (dataset for dataset in self.shown if dataset.size):
-            noise, (y, curve) = dataset.noise, self._parts(dataset, values)
+            noise = dataset.noise
+            y, curve = self._parts(dataset, values)
             total = noise.at(at).std()
             if noise.process is not None:
                 total = np.sqrt(noise.observed(at).noise)
@@ -170,14 +169,15 @@ def _distinct(datasets: list[DataSet], column: Hashable) -> int:
 def _label_columns(dataset: DataSet, axis: Hashable) -> set[Hashable]:
     """The other columns that the basis reads, if they have few values, which repeat."""
     read = {c for term in dataset.basis.terms for c in term.reads} - {axis, None}
-    most = min(_MOST_LABELS, dataset.size // 2)
-    return {column for column in read if _distinct([dataset], column) <= most}
+    limit = min(_MOST_LABELS, dataset.size // 2)
+    return {column for column in read if _distinct([dataset], column) <= limit}
 
 
 def _combinations(
     datasets: list[DataSet], columns: set[Hashable]
 ) -> list[dict[Hashable, Any]]:
-    names, found = sorted(columns, key=str), dict[tuple[object, ...], None]()
+    names = sorted(columns, key=str)
+    found = dict[tuple[object, ...], None]()
     for dataset in datasets:
         rows = zip(
             *(np.asarray(pick(dataset.x, name)).tolist() for name in names), strict=True

@@ -47,8 +47,7 @@ class Comparison(Printed):
 
 
 def _differences(results: Mapping[str, Samples]) -> list[str]:
-    """Why the evidences cannot be compared. Older files do not say, and are let
-    pass."""
+    """Why the evidences cannot be compared. Older files do not say, and so pass."""
     known = {
         k: v.diagnostics
         for k, v in results.items()

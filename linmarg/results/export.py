@@ -25,8 +25,7 @@ def _facts(record: SampleRecord) -> dict[str, object]:
 
 
 def _with_orbits(record: SampleRecord) -> dict[str, object]:
-    """The facts, and what the orbit helpers need to take a table in place of
-    samples."""
+    """The facts, and what the orbit helpers need in order to accept a table."""
     orbits = record.facts["diagnostics"].get("orbits")
     return _facts(record) | ({"orbits": orbits} if orbits else {})
 

@@ -18,7 +18,8 @@ def _best_cut(rows: Array, is_linear: Array) -> tuple[int, float] | None:
     """The row and the value of the most significant valley, if there is one."""
     from scipy.special import gammainccinv, gammaincinv
 
-    order, count = np.sort(rows, axis=1), rows.shape[1]
+    order = np.sort(rows, axis=1)
+    count = rows.shape[1]
     even_gap = (order[:, -1:] - order[:, :1]) / max(count, 1) + np.finfo(float).tiny
     best, cut = 1.0, None
     for k in (2, 6, 20, 80):
@@ -69,8 +70,11 @@ def find_modes(
         np.ptp(columns, axis=1) > 0 if columns.size else np.zeros(len(columns), bool)
     )
     is_linear = np.zeros(len(columns), bool) if is_linear is None else is_linear
-    columns, circular, is_linear = columns[varies], circular[varies], is_linear[varies]
-    found, waiting = [], [np.arange(columns.shape[1])]
+    columns = columns[varies]
+    circular = circular[varies]
+    is_linear = is_linear[varies]
+    found = []
+    waiting = [np.arange(columns.shape[1])]
     while waiting:
         members = waiting.pop()
         rows = columns[:, members]

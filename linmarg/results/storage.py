@@ -50,7 +50,8 @@ def encode(record: SampleRecord, modes: Modes) -> tuple[str, Array]:
 
 def decode(text: str, values: Array) -> tuple[SampleRecord, Modes]:
     metadata = json.loads(text)
-    names, count = metadata["names"], len(metadata["names"]) + len(metadata["extras"])
+    names = metadata["names"]
+    count = len(metadata["names"]) + len(metadata["extras"])
     rows = values.reshape(count, values.size // count)
     extras = dict(zip(metadata["extras"], rows[len(names) :], strict=True))
     record = SampleRecord(

@@ -82,7 +82,8 @@ def shortened(
 
 def fit_lines(diagnostics: Mapping[str, Any]) -> list[str]:
     """χ² for each degree of freedom, and whatever the checks of the fit found."""
-    chi2, dof = diagnostics.get("chi2"), diagnostics.get("dof", 0)
+    chi2 = diagnostics.get("chi2")
+    dof = diagnostics.get("dof", 0)
     lines = [f"χ²/dof = {chi2:.4g}/{dof} = {chi2 / dof:.3g}"] if dof > 0 else []
     return [*lines, *diagnostics.get("fit_problems", ())]
 

@@ -51,7 +51,8 @@ def make_samples(
     target: Target, points: Array, rng: np.random.Generator, report: Report
 ) -> Samples:
     """Add a draw of the linear parameters to each point."""
-    model, values = target.model, target.values(points)
+    model = target.model
+    values = target.values(points)
     linear = target.draw_linear(points, rng)
     columns = dict(zip(model.names, linear, strict=True))
     columns |= {name: values[name][:, 0] for name in (*target.names, *target.fixed)}

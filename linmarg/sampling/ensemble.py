@@ -42,7 +42,8 @@ class CoordinateMove(emcee.moves.RedBlueMove):  # type: ignore[misc]
     ) -> tuple[Array, Array]:
         space, count = self._space, len(s)
         everyone = space.coordinates(np.concatenate([s, *c]).T)
-        here, others = everyone[:, :count], everyone[:, count:]
+        here = everyone[:, :count]
+        others = everyone[:, count:]
         first = random.randint(others.shape[1], size=count)
         second = (
             first + random.randint(1, others.shape[1], size=count)
@@ -71,7 +72,8 @@ def _from_prior(target: Target, walkers: int, rng: np.random.Generator) -> Array
 
 def _local_scales(target: Target, centre: Array) -> Array:
     """Along each coordinate, a step over which the log density changes by under 1/2."""
-    size, steps = len(centre), 4.0 ** np.arange(-25, 10)
+    size = len(centre)
+    steps = 4.0 ** np.arange(-25, 10)
     moves = np.eye(size)[:, :, None, None] * np.multiply.outer([-1, 1], steps)
     trials = centre[:, None] + np.hstack([np.zeros((size, 1)), moves.reshape(size, -1)])
     density = np.add(*target.at_coordinates(trials))
@@ -91,12 +93,14 @@ def _spread(
     centres = space.coordinates(points)
     scales = np.array([_local_scales(target, centre) for centre in centres.T]).T
     which = np.arange(walkers) % points.shape[1]
-    spread, waiting = points[:, which], np.ones(walkers, bool)
+    spread = points[:, which]
+    waiting = np.ones(walkers, bool)
     for attempt in range(1, 40):
         step = rng.normal(size=spread.shape) * scales[:, which] / 2**attempt
         trial = space.points(centres[:, which] + step)[0]
         good = waiting & (target.log_prob(trial) > -np.inf)
-        spread[:, good], waiting = trial[:, good], waiting & ~good
+        spread[:, good] = trial[:, good]
+        waiting = waiting & ~good
         if not waiting.any():
             break
     return spread
@@ -156,8 +160,7 @@ def _stranded(target: Target, chain: Array, series: Array, tau: float) -> int:
 
 
 def _drop_unwritten_steps(backend: Any) -> None:
-    """An interrupted backend in memory has room to spare, and emcee cannot shrink
-    it."""
+    """An interrupted backend in memory has spare room, which emcee cannot remove."""
     for name in "chain", "log_prob":
         if isinstance(vars(backend).get(name), np.ndarray):
             setattr(backend, name, getattr(backend, name)[: backend.iteration])
@@ -214,12 +217,15 @@ def run_emcee(
             bar.update(1)
             interruptions.check()  # Between steps, the backend is whole.
 
-    chain, log_prob = sampler.get_chain(), sampler.get_log_prob()
+    chain = sampler.get_chain()
+    log_prob = sampler.get_log_prob()
     burn_in = _burn_in(space, chain, log_prob)
-    chain, log_prob = chain[burn_in:], log_prob[burn_in:]
+    chain = chain[burn_in:]
+    log_prob = log_prob[burn_in:]
     series = _series(space, chain, log_prob)
     tau = _autocorrelation_time(series)
-    stranded, thin = _stranded(target, chain, series, tau), int(np.ceil(tau))
+    stranded = _stranded(target, chain, series, tau)
+    thin = int(np.ceil(tau))
     problems = []
     if stranded:
         problems.append(

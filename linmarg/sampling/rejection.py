@@ -85,7 +85,8 @@ class Sweep:
         self.draws += len(chunk.log_likelihood)
         if chunk.peak == -np.inf:
             return
-        peak, powers = max(self.peak, chunk.peak), np.array([1, 2])
+        peak = max(self.peak, chunk.peak)
+        powers = np.array([1, 2])
         self._sums *= np.exp(powers * (self.peak - peak))
         self._sums += chunk.sums * np.exp(powers * (chunk.peak - peak))
         has_risen, self.peak = peak > self.peak, peak

@@ -37,8 +37,7 @@ _UNBOUNDED = -math.inf, math.inf
 
 
 class _Columns(Basis):
-    """The columns of a split function. ``as_given`` turns x into what the function
-    takes."""
+    """The columns of a split function. ``as_given`` turns x into what it takes."""
 
     def __init__(self, split: Split, as_given: Callable[[X], object]) -> None:
         self._split, self._as_given = split, as_given
@@ -86,8 +85,7 @@ class CurveFit:
 
     @cached_property
     def target(self) -> MarginalPosterior:
-        """The posterior, with uniform priors over the bounds of the nonlinear
-        parameters.
+        """The posterior, with uniform priors over the nonlinear parameters' bounds.
 
         Unless ``absolute_sigma`` was set, its errors are scaled as those of ``pcov``
         are.
@@ -119,10 +117,8 @@ def _parameter_names(f: Callable[..., object], p0: Any) -> tuple[str, ...]:
     )
     names = [argument.name for argument in arguments if argument.kind in positional][1:]
     if p0 is not None and not isinstance(p0, Mapping | BestFit):
-        count, rest = (
-            np.size(p0),
-            [a.name for a in arguments if a.kind is a.VAR_POSITIONAL],
-        )
+        count = np.size(p0)
+        rest = [a.name for a in arguments if a.kind is a.VAR_POSITIONAL]
         names += [f"{stem}{i}" for stem in rest for i in range(count - len(names))]
         if count > len(names):
             raise ValueError(
@@ -227,7 +223,8 @@ class _Fitter:
         scale: float = 1.0,
         held: Sequence[str] = (),
     ) -> MarginalPosterior:
-        basis, data = _Columns(split, self.as_given), self.data
+        basis = _Columns(split, self.as_given)
+        data = self.data
         example = _examples(self.start, self.ranges)[0]
         with np.errstate(all="ignore"):
             rest = split.parts(self.as_given(data.x), example).get(None, 0.0)
@@ -256,8 +253,7 @@ class _Fitter:
         return MarginalPosterior(model, priors, bounds=bounds)
 
     def least_squares(self, split: Split, unknown_errors: bool) -> BestFit:
-        """Parameters that have no start are searched for, with the others held at
-        theirs."""
+        """Search for the parameters that have no start, and then polish them all."""
         nonlinear = [name for name in split.names if name not in split.linear]
         unknown = [name for name in nonlinear if name not in self.start]
         if lost := [
@@ -315,8 +311,7 @@ def curve_fit(
     prior: GaussianPrior | Gaussian | None = None,
     rng: Seed = None,
 ) -> CurveFit:
-    """Fit ``f(x, *parameters)`` to data, as `scipy.optimize.curve_fit` does, with
-    no start.
+    """Fit ``f(x, *parameters)`` as `scipy.optimize.curve_fit` does, with no start.
 
     The parameters in which ``f`` is linear are found and solved for exactly. Each of
     the others needs a finite range, which is then searched, or a value in ``p0``.
@@ -344,13 +339,15 @@ def curve_fit(
     array([5., 2., 1.])
     """
     names = _parameter_names(f, p0)
-    start, ranges = _read_start(p0, names), _read_bounds(bounds, names)
+    start = _read_start(p0, names)
+    ranges = _read_bounds(bounds, names)
     for name, value in start.items():
         if not ranges[name][0] <= value <= ranges[name][1]:
             raise ValueError(f"p0 has {name}={value}, which is outside its bounds")
     data, as_given = _read_data(xdata, ydata, sigma)
     fitter = _Fitter(data, as_given, start, ranges, as_seed(rng))
-    x, examples = as_given(data.x), _examples(start, ranges)
+    x = as_given(data.x)
+    examples = _examples(start, ranges)
     needy = {
         k for k in names if k not in start and math.isinf(ranges[k][1] - ranges[k][0])
     }
@@ -378,10 +375,8 @@ def curve_fit(
         best = optimize(target, "posterior", point, fitter.seed, Clock(None))
     warn_of_fit(best)
     free = best.gaussian.names or ()
-    pcov, places = (
-        np.zeros((len(names), len(names))),
-        [names.index(name) for name in free],
-    )
+    pcov = np.zeros((len(names), len(names)))
+    places = [names.index(name) for name in free]
     pcov[np.ix_(places, places)] = best.gaussian.cov
     popt = np.array([best[name] for name in names])
     return CurveFit(

@@ -53,10 +53,8 @@ class Split:
                 part * (1.0 if k is None else values[k])
                 for k, part in self.parts(x, values).items()
             ]
-            expected, size = (
-                np.asarray(self.call(x, values), float),
-                sum(map(np.abs, terms)),
-            )
+            expected = np.asarray(self.call(x, values), float)
+            size = sum(map(np.abs, terms))
             return bool(
                 (np.abs(sum(terms) - expected) <= _TOLERANCE * np.max(size)).all()
             )

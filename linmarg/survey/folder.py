@@ -117,7 +117,8 @@ def _shards(folder: Path) -> list[Path]:
 def _read_index(path: Path) -> tuple[dict[str, Any], Array]:
     try:
         with reading(path, SHARD) as file:
-            index, summary = file["index"].asstr()[()], file["summary"][()]
+            index = file["index"].asstr()[()]
+            summary = file["summary"][()]
             if checksum(index, summary) != file.attrs["sha256"]:
                 raise OSError("its index does not match its checksum")
     except ValueError as error:
@@ -186,7 +187,8 @@ class Survey(Mapping[Key, Samples]):
         path, row = self._places[key]
         with reading(path, SHARD) as file:
             start, stop = file["offsets"][row : row + 2]
-            text, expected = file["metadata"].asstr()[row], file["sha256"][row].decode()
+            text = file["metadata"].asstr()[row]
+            expected = file["sha256"][row].decode()
             return from_record(*verified(text, file["values"][start:stop], expected))
 
     def summary(self, keys: Iterable[object] | None = None) -> Array:

@@ -169,7 +169,8 @@ def run_survey(
     for name, value in (options or {}).items():
         if value is not None and name != "max_time":
             as_count(value, name)
-    shard_size, path = as_count(shard_size, "shard_size"), Path(folder).expanduser()
+    shard_size = as_count(shard_size, "shard_size")
+    path = Path(folder).expanduser()
     workers = None if workers is None else as_count(workers, "workers")
     settings = {
         "sampler": sampler,

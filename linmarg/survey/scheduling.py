@@ -24,14 +24,14 @@ def _until_broken(
     *,
     alone: bool = False,
 ) -> Generator[Record, None, list[Key]]:
-    """Run the waiting keys. If a local worker dies, return those that were in
-    flight."""
+    """Run the waiting keys. If a local worker dies, return those in flight."""
     flying: dict[Future[Record], Key] = {}
     room, counted = 1, -_RECOUNT
     try:
         while waiting or flying:
             if not alone and time.monotonic() - counted > _RECOUNT:
-                room, counted = _QUEUED * pool.count_workers(), time.monotonic()
+                room = _QUEUED * pool.count_workers()
+                counted = time.monotonic()
             is_stopping = interruptions.is_pending
             while waiting and len(flying) < room and not is_stopping:
                 flying[pool.submit(run_key, waiting[0])] = waiting[0]

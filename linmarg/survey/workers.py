@@ -141,7 +141,8 @@ class Pool:
             self._workers = workers or get_num_threads()
             self.restart()
         elif hasattr(executor, "get_executor"):  # A Dask client keeps the job for us.
-            self._workers, self._client = workers or 0, executor
+            self._workers = workers or 0
+            self._client = executor
             self._payload = executor.submit(bytes, self._pickled, pure=False)
             self._executor = executor.get_executor(pure=False)
         elif hasattr(executor, "submit"):

@@ -81,8 +81,7 @@ class Bounds:
         self.cost = _ONE_COST if len(self.index) < 2 else _EACH_COST * len(self.index)
 
     def _independent_mass(self, mean: Array, std: Array) -> Array:
-        """A flat prior between two bounds becomes uniform. With one it stays as it
-        is."""
+        """A flat prior becomes uniform between two bounds, and ignores just one."""
         width = self._high - self._low
         with np.errstate(all="ignore"):
             terms = log_interval((self._low - mean) / std, (self._high - mean) / std)
@@ -90,7 +89,8 @@ class Bounds:
         return np.asarray(np.where(np.isinf(std), if_flat, terms).sum(axis=-1))
 
     def _log_mass_of(self, prior: Prior) -> float:
-        mean, std = prior.mean[self.index], prior.std[self.index]
+        mean = prior.mean[self.index]
+        std = prior.std[self.index]
         if not any(np.isin(block.index, self.index).any() for block in prior.blocks):
             return float(self._independent_mass(mean, std))
         if prior.flat[self.index].any():
@@ -162,8 +162,7 @@ class Bounds:
     def draw(
         self, route: Route, values: Values, count: int, rng: np.random.Generator
     ) -> Array:
-        """All coefficients, as `Route.draw`: the bounded ones, and the rest given
-        those."""
+        """As `Route.draw`: the bounded coefficients, and then the rest given those."""
         everything = np.arange(len(self._structure.names))
         out = np.empty((count, len(everything)))
         for rows in self._blocks(route, count, len(everything)):

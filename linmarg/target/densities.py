@@ -92,7 +92,8 @@ class Target:
         )
 
     def _of_model(self, points: Array, request: Request) -> Array:
-        count, batch = points.shape[1], self.values(points)
+        count = points.shape[1]
+        batch = self.values(points)
         route = self.route_for(batch, count)
         if self.bounds is not None:
             found = self.bounds.log_evidence(route, batch, count, request)
@@ -135,7 +136,8 @@ class Target:
 
     def draw_linear(self, points: Array, rng: np.random.Generator) -> Array:
         """A draw of the coefficients at each point, with shape (K, points)."""
-        count, values = points.shape[1], self.values(points)
+        count = points.shape[1]
+        values = self.values(points)
         route = self.route_for(values, count)
         if self.bounds is None:
             return route.draw(values, count, rng)

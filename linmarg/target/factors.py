@@ -52,8 +52,7 @@ def log_factor_at(function: Function, values: Values, count: int) -> Array:
 def log_share_meeting(
     constraint: Function, draw: Callable[[np.random.Generator, int], Values]
 ) -> float:
-    """ln of the share of the prior that meets the constraint. The same draws serve
-    always."""
+    """ln of the share of the prior that meets the constraint, from fixed draws."""
     rng, met, chunks = stream(0), 0, 0
     while met < _ENOUGH and chunks < _MOST_CHUNKS:
         met += int(is_met(constraint, draw(rng, _CHUNK), _CHUNK).sum())

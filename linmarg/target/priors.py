@@ -69,7 +69,8 @@ class Marginal:
             return np.asarray(distribution.rvs(size=count, random_state=rng))
         # scipy wraps the draws of circular families after it has shifted them.
         shapes = _arguments(distribution)
-        loc, scale = shapes.pop("loc", 0.0), shapes.pop("scale", 1.0)
+        loc = shapes.pop("loc", 0.0)
+        scale = shapes.pop("scale", 1.0)
         return np.asarray(
             distribution.dist.rvs(size=count, random_state=rng, **shapes) * scale + loc
         )
@@ -85,7 +86,9 @@ class Marginal:
 
 class _Uniform(Marginal):
     def __init__(self, loc: float = 0.0, scale: float = 1.0) -> None:
-        self.low, self.high, self.log_scale = loc, loc + scale, False
+        self.low = loc
+        self.high = loc + scale
+        self.log_scale = False
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return self.quantile(rng.random(count))
@@ -98,8 +101,7 @@ class _Uniform(Marginal):
 
 
 class Range(_Uniform):
-    """A uniform prior that needs no scipy. With an infinite end it serves only to
-    polish."""
+    """A uniform prior that needs no scipy. An infinite one serves only to polish."""
 
     def __init__(self, low: float, high: float) -> None:
         self.low, self.high, self.log_scale = low, high, False
@@ -149,12 +151,11 @@ class _VonMises(Marginal):
     """scipy repeats this density along the whole line. One turn of it is the prior."""
 
     def __init__(self, distribution: Any, loc: float, scale: float) -> None:
-        self._distribution, self.log_scale, self.circular = (
-            distribution,
-            False,
-            scale == 1,
-        )
-        self.low, self.high = loc - math.pi * scale, loc + math.pi * scale
+        self._distribution = distribution
+        self.log_scale = False
+        self.circular = scale == 1
+        self.low = loc - math.pi * scale
+        self.high = loc + math.pi * scale
 
 
 class _Beta(Marginal):
@@ -200,8 +201,7 @@ def _arguments(frozen: Any) -> dict[str, float]:
 
 
 def _draws_from_quantiles(prior: Any) -> bool:
-    """scipy's way for a family with no method of its own. It is slow, but cannot be
-    wrong."""
+    """scipy's way for a family with no method of its own: slow, but never wrong."""
     family = getattr(prior, "dist", prior)
     methods = [getattr(type(family), name, None) for name in ("rvs", "_rvs")]
     return all(

@@ -92,7 +92,8 @@ class Space:
 
     def points(self, coordinates: Array) -> tuple[Array, Array]:
         """The parameters, and the log of the Jacobian: -inf beyond their precision."""
-        points, slope = np.empty(coordinates.shape), np.zeros(coordinates.shape[1])
+        points = np.empty(coordinates.shape)
+        slope = np.zeros(coordinates.shape[1])
         with np.errstate(over="ignore"):
             for i, prior in enumerate(self.priors):
                 points[i], log_derivative = _from_coordinate(prior, coordinates[i])

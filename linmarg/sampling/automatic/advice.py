@@ -32,7 +32,8 @@ def _distant_epoch(job: Job) -> str | None:
                 )
                 times.setdefault(term, []).append(numbers(x, term.label))
     for term, parts in times.items():
-        (name,), seen = _EPOCHS & term.settings().keys(), np.concatenate(parts)
+        (name,) = _EPOCHS & term.settings().keys()
+        seen = np.concatenate(parts)
         epoch = term.settings()[name]
         if (
             isinstance(epoch, float)
@@ -48,7 +49,8 @@ def _distant_epoch(job: Job) -> str | None:
 
 
 def advice(job: Job) -> str:
-    budget, found = job.budget, [_distant_epoch(job)]
+    budget = job.budget
+    found = [_distant_epoch(job)]
     clock = budget.clock
     if clock.seconds is not None and clock.has_interfered:
         found.append("Raise max_time, or narrow the priors.")

@@ -30,14 +30,16 @@ class Verdict:
 
 def has_heavy_tail(job: Job, sampler: Importance) -> bool:
     """A tail matters unless even the largest weight is a negligible share."""
-    settings, (shape, largest) = job.settings, sampler.tail()
+    settings = job.settings
+    shape, largest = sampler.tail()
     is_heavy = shape > settings.heavy_shape and largest > settings.negligible_weight
     return is_heavy or largest > settings.largest_weight
 
 
 def excess_of_sweep(job: Job, sweep: Sweep, sampler: Importance) -> float:
     """The sweep's ln Z less the sampler's, over what chance allows."""
-    (final, error), (swept, spread) = sampler.evidence(), sweep.evidence()
+    final, error = sampler.evidence()
+    swept, spread = sweep.evidence()
     allowed = job.settings.evidence_errors * math.hypot(error, spread)
     return (swept - final) / (job.settings.evidence_slack + allowed)
 
@@ -75,16 +77,16 @@ def _unreached_in_sweep(
     job: Job, reservoirs: list[Reservoir], sampler: Importance
 ) -> float:
     """The same from the draws of the sweep, which know nothing of any peak."""
-    space, level, total = job.target.space, sampler.evidence()[0], 0.0
+    space = job.target.space
+    level = sampler.evidence()[0]
+    total = 0.0
     limit = level + math.log(sampler.draws / job.settings.enough_hits)
     for reservoir in (reservoir for reservoir in reservoirs if reservoir.draws):
         points, values, log_mass = reservoir.weighted()
         matters = values + log_mass > level - _NO_MASS
-        points, values, log_mass = (
-            points[:, matters],
-            values[matters],
-            log_mass[matters],
-        )
+        points = points[:, matters]
+        values = values[matters]
+        log_mass = log_mass[matters]
         coordinates = space.coordinates(points)
         prior = space.log_density(coordinates)
         is_thin = (
@@ -103,8 +105,7 @@ def judge(
     searches: int,
     sampler: Importance,
 ) -> Verdict:
-    """``searches`` counts the independent replicates, with those that came to
-    nothing."""
+    """``searches`` counts the independent replicates, even the fruitless ones."""
     settings, size = job.settings, sampler.effective_size
     shape, largest = sampler.tail()
     unseen = _lonely_mass(job, sweep, replicates, sampler) / searches

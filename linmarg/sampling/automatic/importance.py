@@ -62,7 +62,8 @@ class Importance:
         self._parts: list[Array] = []
 
     def _chunk(self, number: int) -> tuple[Array, Array]:
-        rng, space = stream(self._seed, *self._path, number), self._target.space
+        rng = stream(self._seed, *self._path, number)
+        space = self._target.space
         count = self.chunk_size
         defending = round(self.share * count)
         trial, allowed = self.mixture.draw(rng, count - defending)
@@ -71,7 +72,9 @@ class Importance:
         values, prior = self._target.at_coordinates(trial, allowed)
         # The prior's share bounds a weight, so the rest need no density.
         good = np.flatnonzero(values > self._level - _HOPELESS)
-        trial, values, prior = trial[:, good], values[good], prior[good]
+        trial = trial[:, good]
+        values = values[good]
+        prior = prior[good]
         ratios = log_weights(self.mixture, trial, values, prior, self.share)
         weights = np.exp(np.clip(ratios - self._level, -300, 300))
         held = np.flatnonzero(rng.random(len(weights)) * _FLOOR < weights)

@@ -23,7 +23,8 @@ class Job:
             settings.fast_sweep.evaluations(target),
             settings.slow_sweep.evaluations(target),
         )
-        dimensions, slow = max(target.space.size, 1), settings.slow_particles
+        dimensions = max(target.space.size, 1)
+        slow = settings.slow_particles
         if dimensions >= settings.many_dimensions:
             slow = slow._replace(ceiling=settings.fast_particles.ceiling)
         self.particles = max(

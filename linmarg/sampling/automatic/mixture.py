@@ -43,10 +43,12 @@ def _split(
 def _fenced(offsets: Array, labels: Array) -> Array:
     """Which points lie within six quartile ranges of their group's quartiles."""
     counts = np.bincount(labels)
-    starts, kept = np.cumsum(counts) - counts, np.ones(len(labels), bool)
+    starts = np.cumsum(counts) - counts
+    kept = np.ones(len(labels), bool)
     for column in offsets.T:
         order = column[np.lexsort((column, labels))]
-        low, high = order[starts + counts // 4], order[starts + 3 * counts // 4]
+        low = order[starts + counts // 4]
+        high = order[starts + 3 * counts // 4]
         kept &= np.abs(column - (0.5 * (low + high))[labels]) <= (
             6.5 * (high - low)[labels]
         )
@@ -54,14 +56,18 @@ def _fenced(offsets: Array, labels: Array) -> Array:
 
 
 class Mixture:
-    """Along a circular axis each component is cut off half a turn from its mean. The
+    """A weighted sum of Student-t densities.
+
+    Along a circular axis each component is cut off half a turn from its mean. The
     density then integrates to less than one, and `draw` marks the draws that are lost.
     """
 
     def __init__(
         self, weights: Array, means: Array, roots: Array, circular: Array
     ) -> None:
-        self.weights, self.means, self.roots = weights / weights.sum(), means, roots
+        self.weights = weights / weights.sum()
+        self.means = means
+        self.roots = roots
         self._circular = circular
         size = len(circular)
         self._freedom = freedom = 8 + size % 2
@@ -139,7 +145,8 @@ class Mixture:
         circular: Array,
     ) -> Mixture:
         """One component for each label with enough points, given as offsets."""
-        size, counts = len(circular), np.bincount(labels, minlength=len(centres))
+        size = len(circular)
+        counts = np.bincount(labels, minlength=len(centres))
         kept = np.flatnonzero(counts >= min(size + 3, int(counts.max())))
         order = np.argsort(labels, kind="stable")
         order = order[np.isin(labels[order], kept)]
@@ -150,7 +157,8 @@ class Mixture:
         covs = np.array([group.T @ group for group in np.split(offsets, starts[1:])])
         # Few points give too narrow a covariance, and too few a singular one.
         covs /= np.maximum(counts - size - 1, 1)[:, None, None]
-        means, variances = centres[kept] + shifts, np.einsum("kii->ki", covs)
+        means = centres[kept] + shifts
+        variances = np.einsum("kii->ki", covs)
         variances *= np.where(counts > size + 1, 1 + 1e-10, 2.0)[:, None]
         variances += 1e-26 * (1 + np.abs(means)) ** 2
         weights = np.add.reduceat(repeats[order], starts)

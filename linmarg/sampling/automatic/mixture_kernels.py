@@ -68,10 +68,13 @@ def _student_density(
     table = Matrix(reals_at(components), 1 + size * (size + 1))
     for first in loop(0, count, WIDTH):
         tile = Matrix(reals_at(points).after(first), count)
-        total, largest, label = running(0.0), running(0.0), running(0.0)
+        total = running(0.0)
+        largest = running(0.0)
+        label = running(0.0)
         for k in loop(component_count):
             mean = table.row(k).after(1)
-            whitener, base = Matrix(mean.after(size), size), running(1.0)
+            whitener = Matrix(mean.after(size), size)
+            base = running(1.0)
             for i in loop(size):
                 offsets[i] = tile.row(i).as_vectors()[0] - mean[i]
                 with when(integers_at(circular)[i] > 0):
@@ -100,7 +103,8 @@ def student_density(
     size, count = points.shape
     padded = np.zeros((size, count + -count % WIDTH))
     padded[:, :count] = points
-    out, work = np.empty((2, padded.shape[1])), np.empty(size * WIDTH)
+    out = np.empty((2, padded.shape[1]))
+    work = np.empty(size * WIDTH)
     flags = circular.astype(np.int64)
     _student_density(
         padded, *padded.shape, components, len(components), flags, power, work, out
@@ -120,7 +124,8 @@ def _add_point(moments: Matrix[Real], point: Memory[Real]) -> None:
 def _log_fit(moments: Matrix[Real], floor: Memory[Real]) -> Real:
     """ln likelihood of a Gaussian that is fitted to some points and weighted by their
     number, but for a constant a point. It overwrites their moments."""
-    count, log_det = moments[0, 0], Variable(Real.of(0.0))
+    count = moments[0, 0]
+    log_det = Variable(Real.of(0.0))
     for k in loop(moments.pitch):
         pivot = where(k > 0, at_least(moments[k, k], 0.0) + floor[k] * count, count)
         log_det.value += log(pivot / count)
@@ -145,7 +150,8 @@ class _Axis:
 
     def clumping(self, count: Integer, variance: Real) -> Real:
         """By how much the entropy of the points falls short of a Gaussian's."""
-        total, steps = Variable(Real.of(0.0)), Variable(Real.of(0.0))
+        total = Variable(Real.of(0.0))
+        steps = Variable(Real.of(0.0))
         for rank in loop(0, count - _NEIGHBOURS, _NEIGHBOURS):
             width = self.gap(rank, rank + _NEIGHBOURS) * count.to_real() / _NEIGHBOURS
             total.value += log(width + math.sqrt(_TINY))
@@ -157,7 +163,8 @@ class _Axis:
 
     def widest_gap(self, start: Integer, stop: Integer) -> Integer:
         """The rank, in that range, with the widest gap below it."""
-        place, widest = Variable(start), Variable(Real.of(-1.0))
+        place = Variable(start)
+        widest = Variable(Real.of(-1.0))
         for rank in loop(start, stop):
             gap = self.gap(rank - 1, rank)
             with when(gap > widest.value):
@@ -175,11 +182,9 @@ def _best_split(
     work: Integer,
 ) -> None:
     """``work`` is zeros: three results, and then four matrices of moments."""
-    points, results, entries = (
-        Matrix(reals_at(centred), size),
-        reals_at(work),
-        (size + 1) * (size + 1),
-    )
+    points = Matrix(reals_at(centred), size)
+    results = reals_at(work)
+    entries = (size + 1) * (size + 1)
     whole, below, scratch, floors = (
         Matrix(results.after(3 + i * entries), size + 1) for i in range(4)
     )
@@ -188,11 +193,10 @@ def _best_split(
         _add_point(whole, points.row(row))
     for i in loop(size + 1):
         floor[i] = _VARIANCE_SHARE * whole[i, i] / number + _TINY
-    results[0], best = -1.0, Variable(Real.of(-math.inf))
-    stride, stop = (
-        choose(count > _STRETCHES, count // _STRETCHES, 1),
-        count - smallest_group + 1,
-    )
+    results[0] = -1.0
+    best = Variable(Real.of(-math.inf))
+    stride = choose(count > _STRETCHES, count // _STRETCHES, 1)
+    stop = count - smallest_group + 1
     for index in loop(choose(count >= 2 * smallest_group, size, 0)):
         axis = _Axis(points, integers_at(orders).after(index * count), index)
         bonus = (

@@ -1,5 +1,4 @@
-"""The second stage of a quick round: climb to the peaks, and start particles around
-them.
+"""The second stage of a quick round: climb the peaks, and start particles there.
 
 Each replicate searches from its own share of the sweep, so that the checks can still
 tell from their agreement whether anything has been missed.
@@ -44,10 +43,8 @@ def find_peaks(
     """One search from each reservoir. Those that find nothing are left out."""
     budget, settings, space = job.budget, job.settings, job.target.space
     target = job.untimed.until(budget.clock, settings.climbing_deadline)
-    allowance, usual = (
-        settings.sweep_share * budget.left / len(reservoirs),
-        settings.search,
-    )
+    allowance = settings.sweep_share * budget.left / len(reservoirs)
+    usual = settings.search
     scaled = attrs.evolve(
         usual,
         starts=effort * usual.starts,
@@ -59,7 +56,8 @@ def find_peaks(
     budget.bar.set_description("climbing")
 
     def search(number: int) -> tuple[Peaks | None, int]:
-        rng, counts = stream(job.seed, 8, effort, number), [0]
+        rng = stream(job.seed, 8, effort, number)
+        counts = [0]
 
         def surface(coordinates: Array) -> Array:
             if sum(counts) + coordinates.shape[1] > allowance:
@@ -89,13 +87,13 @@ def find_peaks(
 
 
 def notable(job: Job, peaks: Peaks) -> Peaks:
-    masses, depth = peaks.log_masses(), job.settings.search.depth
+    masses = peaks.log_masses()
+    depth = job.settings.search.depth
     return peaks.take(masses > masses.max() - depth)
 
 
 def sweep_missed_a_peak(job: Job, sweep: Sweep, found: list[Peaks]) -> bool:
-    """Whether climbing has found mass that is higher than anything the sweep has
-    seen."""
+    """Whether climbing has found mass that is higher than all the sweep's draws."""
     if not found:
         return False
     space, settings = job.target.space, job.settings
@@ -110,8 +108,7 @@ def sweep_missed_a_peak(job: Job, sweep: Sweep, found: list[Peaks]) -> bool:
 
 
 def mixture_at(peaks: Peaks, circular: Array, power: float = 1.0) -> Mixture:
-    """A component at each peak, weighted by that power of Laplace's estimate of its
-    mass."""
+    """A component at each peak, weighted by that power of its estimated mass."""
     upper = np.asarray(np.linalg.qr(peaks.widths.swapaxes(1, 2), mode="r"))
     roots = (upper * np.sign(np.einsum("kii->ki", upper))[..., None]).swapaxes(1, 2)
     return Mixture(
@@ -121,19 +118,19 @@ def mixture_at(peaks: Peaks, circular: Array, power: float = 1.0) -> Mixture:
 
 def temper_from_peaks(job: Job, found: list[Peaks], effort: int) -> list[Particles]:
     """One run from each search that has found the main peaks."""
-    target, space, settings, budget = (
-        job.target,
-        job.target.space,
-        job.settings,
-        job.budget,
-    )
-    count, share = job.quick_particles * min(effort, 2), settings.start_defence
+    target = job.target
+    space = job.target.space
+    settings = job.settings
+    budget = job.budget
+    count = job.quick_particles * min(effort, 2)
+    share = settings.start_defence
     allowance = settings.tempering_share * budget.left / len(found)
     top = max(peaks.log_masses().max() for peaks in found)
     budget.bar.set_description("tempering")
 
     def run(number: int) -> Particles | None:
-        rng, peaks = stream(job.seed, 9, effort, number), notable(job, found[number])
+        rng = stream(job.seed, 9, effort, number)
+        peaks = notable(job, found[number])
         if peaks.log_masses().max() < top - settings.search.depth:
             return None
         # Laplace's estimates are rough, so the weights are evened out.

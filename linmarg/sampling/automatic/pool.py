@@ -95,8 +95,7 @@ def samples_from_weights(job: Job, verdict: Verdict, problems: list[str]) -> Sam
 
 
 def samples_from_peaks(job: Job, peaks: Peaks) -> Samples:
-    """For a run that was cut short: draws from the curvature at the peaks that it
-    found."""
+    """For a run that was cut short: draws from the curvature at its peaks."""
     space = job.target.space
     coordinates = mixture_at(peaks, space.circular).draw(job.rng, job.time_for(job.n))[
         0

@@ -30,17 +30,16 @@ def _covering(
     components: int,
 ) -> Mixture:
     """The mixture, added to where some particles show that it is thin."""
-    settings, circular, (points, values, prior) = (
-        job.settings,
-        job.target.space.circular,
-        particles,
-    )
+    settings = job.settings
+    circular = job.target.space.circular
+    points, values, prior = particles
     for attempt in range(1, settings.attempts + 1):
         weights = log_weights(mixture, points, values, prior, settings.defence)
         thin = weights > level + math.log(settings.thin_weight)
         if not thin.any():
             break
-        strays, share = points[:, thin], min(0.5, 2 * thin.mean())
+        strays = points[:, thin]
+        share = min(0.5, 2 * thin.mean())
         if attempt == settings.attempts or thin.sum() <= settings.few_strays:
             return mixture.covering(
                 job.rng.permutation(strays, 1)[:, : settings.few_strays], share
@@ -51,9 +50,9 @@ def _covering(
 
 
 def _refitted(job: Job, trial: Importance, components: int) -> Mixture:
-    """A mixture fitted to weighted draws, with a component at each that weighs far too
-    much."""
-    settings, (coordinates, weights) = job.settings, trial.held()
+    """A mixture fitted to weighted draws, with a component at each heavy one."""
+    settings = job.settings
+    coordinates, weights = trial.held()
     mean = weights.sum() / trial.draws
     # Truncating the weights (Ionides 2008) keeps a few from ruling the fit.
     truncated = np.minimum(weights, mean * np.sqrt(trial.draws))
@@ -130,19 +129,15 @@ def _share_of_prior(
 def sample_by_importance(
     job: Job, replicates: list[Particles], effort: int
 ) -> Importance:
-    """Draws from the first mixture that proves good. Those of the others only refit
-    it."""
-    budget, settings, components = (
-        job.budget,
-        job.settings,
-        job.settings.components * effort,
-    )
+    """Draws from the first mixture that proves good. Earlier draws only refit it."""
+    budget = job.budget
+    settings = job.settings
+    components = job.settings.components * effort
     budget.bar.set_description("importance sampling")
-    level, efficiency = max(particles.log_evidence for particles in replicates), 1.0
-    mixture, deadline = (
-        cover_particles(job, replicates, level, components),
-        settings.tempering_deadline,
-    )
+    level = max(particles.log_evidence for particles in replicates)
+    efficiency = 1.0
+    mixture = cover_particles(job, replicates, level, components)
+    deadline = settings.tempering_deadline
     scouts = _Scouts(job)
     for attempt in range(settings.refits):
         trial = Importance(
@@ -155,22 +150,23 @@ def sample_by_importance(
             attempt,
             share=settings.defence,
         )
-        most = max(
+        pilot_draws = max(
             settings.pilot_share * job.draws * effort,
             job.wanted / settings.good_efficiency,
         )
-        most = min(most, settings.pilot_budget * budget.left)
+        pilot_draws = min(pilot_draws, settings.pilot_budget * budget.left)
         trial.draw(
             budget,
-            int(settings.pilot_aim * most),
+            int(settings.pilot_aim * pilot_draws),
             settings.pilot_aim * job.wanted,
             deadline,
         )
         if trial.effective_size > settings.good_efficiency * trial.draws:
-            trial.draw(budget, int(most) - trial.draws, job.wanted, deadline)
+            trial.draw(budget, int(pilot_draws) - trial.draws, job.wanted, deadline)
         if len(trial.held()[1]) == 0:
             break
-        level, efficiency = trial.evidence()[0], trial.effective_size / trial.draws
+        level = trial.evidence()[0]
+        efficiency = trial.effective_size / trial.draws
         try:
             scouted = scouts.wander(trial)
         except OutOfTimeError:

@@ -32,7 +32,8 @@ class _Rounds:
     """What the rounds have learned so far. Each adds to it."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.sweep = job, Sweep(job.untimed, job.seed, job.pool)
+        self.job = job
+        self.sweep = Sweep(job.untimed, job.seed, job.pool)
         self.peaks: list[Peaks] = []
         self.replicates: list[Particles] = []
         self.verdict: Verdict | None = None
@@ -123,8 +124,7 @@ class _Rounds:
         return bool(counts) and float(np.median(counts)) > self.job.settings.most_peaks
 
     def is_over(self) -> bool:
-        """Whether the checks have passed, or the budget would not cover another
-        round."""
+        """Whether the checks have passed, or the budget is too low for a round."""
         budget = self.job.budget
         has_passed = self.verdict is not None and not self.verdict.problems
         return (

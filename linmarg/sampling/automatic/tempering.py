@@ -60,7 +60,8 @@ class Reservoir:
         return whole
 
     def _compact(self) -> None:
-        best, self._fresh = np.hstack([self._best, *self._fresh]), []
+        best = np.hstack([self._best, *self._fresh])
+        self._fresh = []
         if best.shape[1] > self._room:
             self._threshold = np.partition(best[-1], -self._room - 1)[-self._room - 1]
         self._best = best[:, best[-1] > self._threshold]
@@ -174,7 +175,8 @@ class Population:
 
     def take(self, index: Array) -> None:
         self.coordinates = self.coordinates[:, index]
-        self.values, self.base = self.values[index], self.base[index]
+        self.values = self.values[index]
+        self.base = self.base[index]
 
     def _try(
         self, trial: Array, allowed: Array, beta: float, bias: Array | float
@@ -210,7 +212,8 @@ class Population:
     ) -> None:
         """Move until most particles have jumped afresh."""
         rng, (size, count) = self.rng, self.coordinates.shape
-        jumped, everyone = np.zeros(count, bool), np.ones(count, bool)
+        jumped = np.zeros(count, bool)
+        everyone = np.ones(count, bool)
         widths = self.coordinates.std(axis=1)
         offsets = rng.integers(size, size=count)
         for cycle in range(settings.cycles):
@@ -229,7 +232,8 @@ class Population:
             self._try(trial, mixture.density(trial)[1] == labels, beta, 0.0)
             if cycle % 2 == 0:
                 # One axis at any scale, for a mode that the mixture does not know.
-                axes, trial = rng.integers(size, size=count), self.coordinates.copy()
+                axes = rng.integers(size, size=count)
+                trial = self.coordinates.copy()
                 lengths = 2 * widths[axes] * 1e-6 ** rng.random(count) ** 2
                 trial[axes, np.arange(count)] += lengths * rng.standard_normal(count)
                 self._try(trial, everyone, beta, 0.0)
@@ -239,10 +243,8 @@ class Population:
                 )
             # One axis drawn from its prior, for a plateau such as a negligible
             # jitter's.
-            trial, chosen = (
-                self.coordinates.copy(),
-                ((offsets + cycle) % size, np.arange(count)),
-            )
+            trial = self.coordinates.copy()
+            chosen = ((offsets + cycle) % size, np.arange(count))
             trial[chosen] = fresh[chosen]
             with np.errstate(invalid="ignore"):
                 bias = space.log_density(self.coordinates) - space.log_density(trial)
