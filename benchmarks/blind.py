@@ -1,40 +1,66 @@
 """`sample` from wide priors, on real data and on some ordinary searches.
 
-python -m benchmarks.blind [seeds]
+    python -m benchmarks.blind [checkout]
 
-To time another release, put a checkout of it first on PYTHONPATH, and run python with
--P.
+Given a checkout of another release, it times that too, in turns with this one. That
+release's dependencies must be installed: 0.1.0 needs numba.
 """
 
+import json
+import os
 import sys
 import time
 import warnings
 
 import numpy as np
 
-import linmarg as lm
 from benchmarks import problems
-from benchmarks.timing import header, row
+from benchmarks.timing import ROOT, header, row, run
+
+SEEDS = 5
+WORKER = "import sys; from benchmarks.blind import measure; measure(sys.argv[1])"
 
 
-def main(seeds=5):
+def measure(name):
+    """Print the seconds, reliability and ln Z of each seed."""
     warnings.simplefilter("ignore")
     problems.linear_survey().sample(100, rng=0)  # Compile what all problems share.
-    print("linmarg", lm.__version__)
-    header("problem", "median s", "slowest s", "reliable", "ln Z", "its range")
-    for name, target in problems.blind_problems().items():
-        runs, times = [], []
-        for seed in range(seeds):
-            start = time.perf_counter()
-            runs.append(target.sample(2000, rng=seed))
-            times.append(time.perf_counter() - start)
-        evidence = [run.log_evidence for run in runs]
-        row(
-            *(name, f"{np.median(times):.2f}", f"{max(times):.2f}"),
-            f"{sum(run.reliable for run in runs)} of {seeds}",
-            *(f"{np.mean(evidence):.2f}", f"{np.ptp(evidence):.2f}"),
-        )
+    target, runs = problems.blind_problems()[name], []
+    for seed in range(SEEDS):
+        start = time.perf_counter()
+        samples = target.sample(2000, rng=seed)
+        seconds = time.perf_counter() - start
+        runs.append([seconds, samples.reliable, samples.log_evidence])
+    print(json.dumps(runs))
+
+
+def measured_in(checkout, name):
+    path = os.pathsep.join(os.path.abspath(folder) for folder in (checkout, ROOT))
+    # Only linmarg comes from the checkout: the problems are those of this one.
+    code = f"import sys, linmarg; del sys.path[0]; {WORKER}"
+    text, _ = run("-P", "-c", code, name, env=os.environ | {"PYTHONPATH": path})
+    return np.transpose(json.loads(text))
+
+
+def main(other=None):
+    ours = "problem", "median s", "slowest s", "reliable", "ln Z", "its range"
+    theirs = "other's median s", "its reliable", "its ln Z", "ratio"
+    header(*ours, *(theirs if other else ()))
+    ratios = []
+    for name in problems.blind_problems():
+        times, reliable, evidence = measured_in(ROOT, name)
+        median = np.median(times)
+        cells = [name, f"{median:.2f}", f"{max(times):.2f}", f"{sum(reliable):.0f}"]
+        cells += [f"{np.mean(evidence):.2f}", f"{np.ptp(evidence):.2f}"]
+        if other:
+            times, reliable, evidence = measured_in(other, name)
+            ratios.append(np.median(times) / median)
+            cells += [f"{np.median(times):.1f}", f"{sum(reliable):.0f}"]
+            cells += [f"{np.median(evidence):.2f}", f"{ratios[-1]:.1f}×"]
+        row(*cells)
+    if other:
+        print(f"\nThe geometric mean is {np.exp(np.log(ratios).mean()):.1f}×.")
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

@@ -179,16 +179,16 @@ def compare(function, size, has_jax):
     return 1e9 * times[0] / 2**23, [*ratios, np.nan][:2], first_call
 
 
-def against_built_in(size):
+def against_built_in(size, count):
     data = lm.Likelihood(*make_data(size))
     basis = lm.Sinusoid(frequency="f") + lm.Constant()
     models = (
         model_of(wave, data),
         lm.LinearGaussianModel(basis, lm.GaussianPrior(std=STD), data),
     )
-    f = np.random.default_rng(0).uniform(0.01, 5, 2**23 // size)
+    f = np.random.default_rng(0).uniform(0.01, 5, count)
     users, built_in = race(
-        *(lambda m=m: m.log_marginal_likelihood(f=f) for m in models)
+        *(lambda m=m: m.log_marginal_likelihood(f=f) for m in models), rounds=30
     )
     return users / built_in
 
@@ -198,7 +198,6 @@ def main():
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     has_jax = importlib.util.find_spec("jax") is not None
     lm.set_num_threads(1)
-    ratios = [f"{against_built_in(size):.2f}" for size in (32, 256)]
     header("model", "ns a point", "against NumPy", "against JAX", "first call, s")
     found = []
     for function in MODELS:
@@ -222,9 +221,9 @@ def main():
         *(", ".join(f"{m:.1f}×" for m in peer) for peer in means),
         "",
     )
-    print(
-        f"\nA user's cos and sin take {' and '.join(ratios)} of the time of Sinusoid."
-    )
+    header("N", "samples", "a user's cos and sin ÷ Sinusoid")
+    for size, count in (32, 2**18), (256, 2**12), (256, 2**15):
+        row(size, f"{count:,}", f"{against_built_in(size, count):.2f}")
 
 
 if __name__ == "__main__":

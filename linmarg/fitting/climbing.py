@@ -38,6 +38,8 @@ _SAME_PEAK = 3.0
 _UNKNOWN_AXIS = 1e-4
 #: A climber is credited with this many more steps at its present pace.
 _PATIENCE = 12
+#: Most climbers have arrived, or given up, after about this many steps.
+_USUAL_STEPS = 10
 
 
 @attrs.frozen(eq=False)
@@ -169,6 +171,11 @@ def _step(
     directions, lengths, _ = np.linalg.svd(turned * growth[:, None])
     axes = directions * np.maximum(lengths, _SHORTEST)[:, None]
     return options[best], found[best], axes, has_arrived
+
+
+def evaluations_of_climb(size: int) -> int:
+    """About how many one climber takes, with that many coordinates."""
+    return _USUAL_STEPS * (size * (size + 1) + len(_MULTIPLES) + len(_LENGTHS))
 
 
 def climb(

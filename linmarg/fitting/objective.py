@@ -254,7 +254,7 @@ class Objective:
 
     def log_prior(self, point: Array) -> float:
         space = self.target.space
-        return float(space.log_prior(space.wrapped(point[:, None]))[0])
+        return float(space.levelled_log_prior(space.wrapped(point[:, None]))[0])
 
     def _traced_slopes(self, found: Projection) -> Array | None:
         """The whitened curve's slope against each free parameter, from the traces."""

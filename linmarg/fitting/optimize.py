@@ -32,6 +32,7 @@ from .uncertainty import uncertainty
 _EFFORT = Effort(
     starts=48,
     restarts=8,
+    later_starts=3072,
     steps=40,
     depth=12.0,
     draws_per_cell=12,
@@ -43,6 +44,9 @@ _SWEEP_SECONDS = 0.008, 8.0
 #: The most first draws, the most peaks that are polished, and the most relabellings
 #: listed.
 _MOST_DRAWS, _CANDIDATES, _MOST_RELABELLINGS = 2**22, 6, 24
+#: The later climbers may take this many evaluations for each of the first draws. That
+#: is generous, since no second search is there to catch what this one misses.
+_CLIMBING = 8
 #: The shares of the time by which the probing, the first draws and the climbing must
 #: end.
 _DEADLINES = 0.1, 0.4, 0.75
@@ -110,7 +114,7 @@ def _surface(target: Target, objective: Objective) -> Surface:
         return (
             heights
             if objective.kind == "likelihood"
-            else heights + space.log_prior(points)
+            else heights + space.levelled_log_prior(points)
         )
 
     return surface
@@ -170,7 +174,8 @@ def _candidates(
     search = Search(
         climbing, space, terrain, effort, lambda n: _draw_all_scales(space, rng, n)
     )
-    peaks = search.run(coordinates, heights)
+    allowance = _CLIMBING * count
+    peaks = search.run(coordinates, heights, allowance)
     if (
         len(peaks.heights)
         and not unknown_errors
@@ -181,7 +186,9 @@ def _candidates(
         depth = half * np.logaddexp(0, np.log(_RIVAL_DEPTH) + peaks.heights[0] / half)
         if depth > effort.depth:
             effort = attrs.evolve(effort, depth=depth)
-            deeper = attrs.evolve(search, effort=effort).run(coordinates, heights)
+            deeper = attrs.evolve(search, effort=effort).run(
+                coordinates, heights, allowance
+            )
             peaks = merged([peaks, deeper], space.circular)
     if len(peaks.heights):
         coordinates = peaks.coordinates[

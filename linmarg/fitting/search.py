@@ -1,6 +1,6 @@
 """Find the peaks of a surface, from draws that cover the priors' ranges.
 
-The best draw in each of several places is climbed. Then each part of the model is drawn
+The best draw in each of many places is climbed. Then each part of the model is drawn
 afresh while the rest stays at the best peak, which finds a second signal without a
 search of all pairs. Last, like parts are exchanged and angles reversed, which finds the
 mirror images of each peak.
@@ -15,7 +15,7 @@ import numpy as np
 from .._algebra.common import Array
 from .._runtime.clock import OutOfTimeError
 from ..target.space import Space
-from .climbing import Peaks, Surface, climb, merged
+from .climbing import Peaks, Surface, climb, evaluations_of_climb, merged
 from .terrain import ROUGH_AXIS, Terrain
 
 #: A redraw is repeated, up to so many times, while it raises the best peak by this
@@ -25,6 +25,12 @@ _ROUNDS, _GAIN = 5, 0.5
 _MOST_PEAKS, _MOST_MIRRORED = 96, 48
 #: Starts are picked among this many of the best draws for each.
 _POOL = 200
+#: Each later wave has this many climbers. A step's cost is quadratic in their number.
+_WAVE = 128
+#: If no climber gains more than this, the draws themselves have reached the peaks.
+_RESOLVED = 4.0
+#: A climber that has yet to start might gain this many times the most so far.
+_LUCK = 3.0
 
 
 @attrs.frozen
@@ -32,6 +38,8 @@ class Effort:
     #: The climbers from the first draws, and from each redraw.
     starts: int
     restarts: int
+    #: The most further climbers, if the order of the first draws proves to say little.
+    later_starts: int
     #: The most steps of a climb.
     steps: int
     #: Peaks this far below the highest are of no interest.
@@ -53,35 +61,24 @@ class Search:
     draw: Callable[[int], Array]
 
     def _starts(self, coordinates: Array, heights: Array, count: int) -> Array:
-        """The best draws, but only one from each place along the rough coordinates."""
+        """The best draw of each place, best first, and then the second best of each."""
         pool = min(_POOL * count, len(heights))
         order = np.argpartition(-heights, pool - 1)[:pool]
         order = order[np.argsort(-heights[order], kind="stable")]
         order = order[heights[order] > -np.inf]
-        points = coordinates.T[order]
-        is_rough = self.terrain.stretches > ROUGH_AXIS
-        axes = is_rough if is_rough.any() else ~is_rough
-        # Beyond the very best few, a place is wider, so that no broad peak takes them
-        # all.
-        chosen: list[int] = []
-        for width in 1, 8:
-            places = np.floor(points[:, axes] / (width * self.terrain.resolution[axes]))
-            firsts = np.sort(
-                np.unique(
-                    places @ np.sqrt(np.arange(2, axes.sum() + 2) + 0.1),
-                    return_index=True,
-                )[1]
-            )
-            chosen += [i for i in firsts[:count].tolist() if i not in chosen][
-                : -(-count // 2)
-            ]
-        return order[chosen]
+        places = self.terrain.places(coordinates[:, order])
+        by_place = np.argsort(places, kind="stable")
+        grouped = places[by_place]
+        rank_in_place = np.empty(len(order), int)
+        rank_in_place[by_place] = np.arange(len(order)) - grouped.searchsorted(grouped)
+        return np.asarray(order[np.argsort(rank_in_place, kind="stable")[:count]])
 
     def _climb(
-        self, starts: Array, heights: Array, known: Peaks | None = None
-    ) -> Peaks:
-        floor = -np.inf if known is None else known.heights[0]
+        self, starts: Array, heights: Array, known: Peaks | None
+    ) -> tuple[Peaks, float]:
+        """The known peaks with those above the starts, and the most that was gained."""
         effort, circular = self.effort, self.space.circular
+        floor = -np.inf if known is None else known.heights[0]
         found = climb(
             self.surface,
             starts.T.copy(),
@@ -91,9 +88,32 @@ class Search:
             depth=effort.depth,
             floor=floor,
         )
-        return merged([found] if known is None else [known, found], circular).take(
-            slice(_MOST_PEAKS)
-        )
+        # Climbers that meet become one, so starts and peaks are paired by rank.
+        gains = found.heights - np.sort(heights)[::-1][: len(found.heights)]
+        peaks = merged([found] if known is None else [known, found], circular)
+        return peaks.take(slice(_MOST_PEAKS)), gains.max(initial=0.0)
+
+    def _in_waves(self, coordinates: Array, heights: Array, allowance: int) -> Peaks:
+        """Climb from the best draws, and then from lower ones while those might win.
+
+        With a strong signal in few data, a draw at the foot of the highest peak can
+        rank below hundreds that lie near the tops of lesser ones. The sign of that is
+        that climbers gain about as much as separates them.
+        """
+        effort = self.effort
+        is_rough = (self.terrain.stretches > ROUGH_AXIS).any()
+        affordable = allowance // evaluations_of_climb(self.space.size)
+        later = min(effort.later_starts, affordable) if is_rough else 0
+        order = self._starts(coordinates, heights, effort.starts + later)
+        first, *waves = np.split(order, range(effort.starts, len(order), _WAVE))
+        peaks, gain = self._climb(coordinates[:, first], heights[first], None)
+        for wave in waves:
+            hope = heights[wave].max() + _LUCK * gain
+            if gain < _RESOLVED or hope < peaks.heights[0]:
+                break
+            peaks, latest = self._climb(coordinates[:, wave], heights[wave], peaks)
+            gain = max(gain, latest)
+        return peaks
 
     def _redrawn(self, best: Array, part: tuple[int, ...]) -> tuple[Array, Array]:
         """Starts, and their heights, with one part drawn afresh."""
@@ -109,21 +129,29 @@ class Search:
         chosen = self._starts(coordinates, heights, effort.restarts)
         return coordinates[:, chosen], heights[chosen]
 
+    def _parts(self) -> list[tuple[int, ...]]:
+        """The sets of coordinates that are worth drawing afresh, with the rest held."""
+        terrain = self.terrain
+        rough = np.flatnonzero(terrain.stretches > ROUGH_AXIS).tolist()
+        parts = list(terrain.groups) if len(terrain.groups) > 1 else []
+        parts += [(axis,) for axis in rough]
+        # At the right period, an orbit's shape may still have several peaks.
+        for group in terrain.groups:
+            if set(group) & set(rough):
+                parts.append(tuple(axis for axis in group if axis not in rough))
+        return [
+            part for part in dict.fromkeys(parts) if 0 < len(part) < self.space.size
+        ]
+
     def _improvements(self, peaks: Peaks) -> Iterator[Peaks]:
         """Ever fuller lists of peaks, from redraws and then from mirror images."""
         space, terrain = self.space, self.terrain
-        rough = [
-            (axis,) for axis in np.flatnonzero(terrain.stretches > ROUGH_AXIS).tolist()
-        ]
-        groups = terrain.groups if len(terrain.groups) > 1 else []
-        parts = [
-            part for part in dict.fromkeys([*groups, *rough]) if len(part) < space.size
-        ]
+        parts = self._parts()
         for _ in range(_ROUNDS if parts else 0):
             before = peaks.heights[0]
             starts = [self._redrawn(peaks.coordinates[0], part) for part in parts]
             points, heights = (np.hstack(part) for part in zip(*starts, strict=True))
-            yield (peaks := self._climb(points, heights, peaks))
+            yield (peaks := self._climb(points, heights, peaks)[0])
             if peaks.heights[0] < before + _GAIN:
                 break
         for _ in range(_ROUNDS):
@@ -139,14 +167,16 @@ class Search:
             if len(order) == 0:
                 break
             before = np.sum(peaks.heights > floor)
-            yield (peaks := self._climb(images[:, order], heights[order], peaks))
+            yield (peaks := self._climb(images[:, order], heights[order], peaks)[0])
             if np.sum(peaks.heights > floor) <= before:
                 break
 
-    def run(self, coordinates: Array, heights: Array) -> Peaks:
-        """The peaks that time allows, from the first draws and their heights."""
-        chosen = self._starts(coordinates, heights, self.effort.starts)
-        peaks = self._climb(coordinates[:, chosen], heights[chosen])
+    def run(self, coordinates: Array, heights: Array, allowance: int) -> Peaks:
+        """The peaks that time allows, from the first draws and their heights.
+
+        The later climbers may take about ``allowance`` evaluations.
+        """
+        peaks = self._in_waves(coordinates, heights, allowance)
         with suppress(OutOfTimeError):
             for improved in self._improvements(peaks) if len(peaks.heights) else ():
                 peaks = improved

@@ -24,6 +24,10 @@ _LONG_STEPS = 4
 ROUGH_AXIS = 24.0
 #: A coordinate's prior spans about this many of its standard deviations.
 _SPAN = 3.5
+#: The length of a stretch is measured apart in so many regions of each coordinate.
+_REGIONS = 8
+#: Even a smooth coordinate is cut into about this many places.
+_FEWEST_PLACES = 4
 
 
 @attrs.frozen(eq=False)
@@ -33,8 +37,25 @@ class Terrain:
     #: For each coordinate, into how many stretches the likelihood's ups and downs cut
     #: it.
     stretches: Array
-    #: The shortest length of such a stretch.
-    resolution: Array
+    #: For each coordinate, some rising values, and how many stretches lie below each.
+    #: A period has far more stretches at its short end than at its long one.
+    landmarks: Array
+    mileage: Array
+
+    def places(self, coordinates: Array) -> Array:
+        """A label for each column, which is shared by those in the same stretches.
+
+        If some coordinates are rough, only those count.
+        """
+        is_rough = self.stretches > ROUGH_AXIS
+        labels = np.zeros(coordinates.shape[1])
+        for axis in np.flatnonzero(is_rough | ~is_rough.any()).tolist():
+            below = np.interp(
+                coordinates[axis], self.landmarks[axis], self.mileage[axis]
+            )
+            # With irrational factors, no two sets of whole numbers have the same sum.
+            labels += np.floor(below) * np.sqrt(axis + 2.1)
+        return labels
 
     def cells(self, group: tuple[int, ...]) -> float:
         """About how many places a search must try for those parameters."""
@@ -91,6 +112,25 @@ def parameter_groups(target: Target, points: Array) -> list[tuple[int, ...]]:
     return list(distinct.values()) or [tuple(range(len(place)))]
 
 
+def _mapped(
+    groups: list[tuple[int, ...]], centres: Array, spans: Array, stretches: Array
+) -> Terrain:
+    """``stretches`` has how many there would be if all were as at each centre."""
+    order = centres.argsort(axis=1)
+    centres = np.take_along_axis(centres, order, 1)
+    regions = np.array_split(np.arange(centres.shape[1]), _REGIONS)
+    ordered = np.take_along_axis(stretches, order, 1)
+    counts = np.transpose([np.median(ordered[:, region], axis=1) for region in regions])
+    borders = centres[:, [region[0] for region in regions[1:]]]
+    # The outer regions reach far beyond the probes.
+    landmarks = np.column_stack(
+        [centres[:, 0] - 3 * spans, borders, centres[:, -1] + 3 * spans]
+    )
+    lengths = np.diff(landmarks) * np.maximum(counts, _FEWEST_PLACES) / spans[:, None]
+    mileage = np.pad(lengths.cumsum(axis=1), ((0, 0), (1, 0)))
+    return Terrain(groups, stretches.mean(axis=1), landmarks, mileage)
+
+
 def survey_terrain(
     target: Target, surface: Surface, rng: np.random.Generator
 ) -> Terrain:
@@ -111,7 +151,7 @@ def survey_terrain(
             size, -1, probes
         )
     except OutOfTimeError:
-        return Terrain(groups, np.ones(size), spans / ROUGH_AXIS)
+        return _mapped(groups, centres, spans, np.ones((size, probes)))
     with np.errstate(invalid="ignore"):
         change = np.nan_to_num(np.abs(heights[:, 1:] - heights[:, :1]), posinf=0)
     typical = np.mean(change[:, :_LONG_STEPS], axis=1, keepdims=True)
@@ -120,5 +160,4 @@ def survey_terrain(
     # By chance a few points have changed little far away, which overstates their
     # roughness.
     ceiling = np.quantile(stretches, 0.95, axis=1)
-    mean = np.minimum(stretches, ceiling[:, None]).mean(axis=1)
-    return Terrain(groups, mean, spans / ceiling)
+    return _mapped(groups, centres, spans, np.minimum(stretches, ceiling[:, None]))

@@ -117,6 +117,16 @@ class Sweep:
     def rate(self) -> float:
         return float(self._sums[0] / max(self.draws, 1))
 
+    @property
+    def efficiency(self) -> float:
+        """The effective samples for each draw, if they are weighted and not rejected.
+
+        The first does not count, since even a hopeless sweep has a best draw.
+        """
+        if self.peak == -np.inf:
+            return 0.0
+        return float(self._sums[0] ** 2 / self._sums[1] - 1) / self.draws
+
     def evidence(self) -> tuple[float, float]:
         """ln of the mean likelihood, and its standard error."""
         if self.peak == -np.inf:

@@ -5,11 +5,29 @@ it is the logit of a bounded parameter (of its log, on a log scale), the log of 
 half-bounded one, or an angle.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from .._algebra.angles import TURN
 from .._algebra.common import Array
+from .._input.seeds import stream
 from .priors import Marginal
+
+#: A pole of a density is levelled off over this share of the prior's mass, which is
+#: found from that many draws.
+_POLE_SHARE, _POLE_DRAWS = 0.01, 2048
+
+
+def _clear_of_poles(prior: Marginal) -> Array:
+    """The prior's range, drawn in at an end where its density is infinite."""
+    ends = np.array([prior.low, prior.high])
+    with np.errstate(all="ignore"):
+        is_pole = np.isposinf(prior.log_density(ends))
+    if not is_pole.any():
+        return ends
+    draws = prior.draw(stream(0), _POLE_DRAWS)
+    return np.where(is_pole, np.quantile(draws, [_POLE_SHARE, 1 - _POLE_SHARE]), ends)
 
 
 def _range(prior: Marginal) -> tuple[float, float]:
@@ -85,6 +103,20 @@ class Space:
                 total += prior.log_density(row)
         # A pole of the density, on a bound, holds no probability.
         return np.where(self.inside(points) & (total < np.inf), total, -np.inf)
+
+    @cached_property
+    def _level_range(self) -> Array:
+        return np.reshape([_clear_of_poles(p) for p in self.priors], (-1, 2)).T[
+            ..., None
+        ]
+
+    def levelled_log_prior(self, points: Array) -> Array:
+        """`log_prior` for a best fit, which would otherwise run into any pole.
+
+        The usual prior on an eccentricity has one at zero.
+        """
+        levelled = self.log_prior(np.clip(points, *self._level_range))
+        return np.where(self.inside(points), levelled, -np.inf)
 
     def coordinates(self, points: Array) -> Array:
         rows = [_to_coordinate(*pair) for pair in zip(self.priors, points, strict=True)]

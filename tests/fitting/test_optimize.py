@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import linmarg as lm
-from benchmarks import nist, problems
+from benchmarks import calibration, nist, problems
 from linmarg._compiler.derivatives import derivatives
 from linmarg._compiler.primitives import PRIMITIVES
 from linmarg._compiler.tracing import trace
@@ -208,3 +208,12 @@ def test_a_function_that_does_not_trace_fits_too():
         strict=True,
     ):
         assert_allclose(ours, theirs, 1e-4)
+
+
+@pytest.mark.parametrize("orbit, epochs", [(2300, 13), (2757, 11)])
+def test_a_pole_of_the_prior_is_not_the_best_fit(orbit, epochs):
+    """The usual prior on e is infinite at zero, which would favour a circular alias."""
+    target, truth = calibration.simulated_orbit(orbit, epochs)
+    best = target.optimize(rng=0)
+    assert best["P"] == pytest.approx(truth["P"], rel=0.01)
+    assert best["e"] == pytest.approx(truth["e"], abs=3 * best.errors["e"])

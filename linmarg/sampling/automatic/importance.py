@@ -21,8 +21,8 @@ from .mixture import Mixture
 
 #: A draw is always held if its weight is this share of the expected mean, or more.
 _FLOOR = 0.25
-#: A draw with ln likelihood this far below ln Z has no weight worth working out.
-_HOPELESS = 40.0
+#: A chunk takes at most these seconds, and has at most so many draws from the mixture.
+_CHUNK_SECONDS, _CHUNK_FROM_MIXTURE = 0.01, 2**12
 
 
 def log_weights(
@@ -40,8 +40,10 @@ def log_weights(
 class Importance:
     """Weighted draws. ``level`` is a guess of ln Z, which only sets the weights' unit.
 
-    The sums run over all draws. To bound memory, a draw with a weight below the floor
-    is held only with a chance in proportion to it, and then with the floor's weight.
+    Light draws are thinned twice, in ways that keep the mean weight. One whose weight
+    cannot reach the floor is worked out only by chance, which spares the mixture's
+    density for nearly all draws from the prior. One whose weight is below the floor is
+    held only by chance, which bounds memory.
     """
 
     def __init__(
@@ -55,28 +57,51 @@ class Importance:
     ) -> None:
         self._target, self.mixture, self._level = target, mixture, level
         self._seed, self._path = seed, path
-        self.chunk_size = affordable(target, 0.01, 2**12, 64)
+        largest = int(_CHUNK_FROM_MIXTURE / (1 - share))
+        self.chunk_size = affordable(target, _CHUNK_SECONDS, largest, 64)
         self.share = np.floor(share * self.chunk_size) / self.chunk_size
         self._chunks = self.draws = 0
         self._sums = np.zeros(2)
         self._parts: list[Array] = []
 
+    def _chance(self, log_likelihood: Array) -> Array:
+        """That of being worked out. The prior's share sets the limit on a weight."""
+        limit = log_likelihood - self._level - np.log(self.share)
+        return np.asarray(np.exp(np.clip(limit - np.log(_FLOOR), -300, 0)))
+
+    def _lucky(self, log_likelihood: Array, rng: np.random.Generator) -> Array:
+        uniform = 1 - rng.random(len(log_likelihood))
+        return np.flatnonzero(uniform <= self._chance(log_likelihood))
+
+    def _from_prior(self, rng: np.random.Generator, count: int) -> Array:
+        """Rows of coordinates, and then of ln likelihood and ln prior density."""
+        space = self._target.space
+        points = space.draw(rng, count)
+        values = self._target.log_likelihood(points)
+        lucky = self._lucky(values, rng)
+        coordinates = space.coordinates(points[:, lucky])
+        prior = space.log_density(coordinates)
+        return np.vstack([coordinates, values[lucky], prior])[:, prior > -np.inf]
+
+    def _from_mixture(self, rng: np.random.Generator, count: int) -> Array:
+        coordinates, allowed = self.mixture.draw(rng, count)
+        values, prior = self._target.at_coordinates(coordinates, allowed)
+        return np.vstack([coordinates, values, prior])[:, self._lucky(values, rng)]
+
     def _chunk(self, number: int) -> tuple[Array, Array]:
         rng = stream(self._seed, *self._path, number)
-        space = self._target.space
-        count = self.chunk_size
-        defending = round(self.share * count)
-        trial, allowed = self.mixture.draw(rng, count - defending)
-        trial = np.hstack([space.coordinates(space.draw(rng, defending)), trial])
-        allowed = np.append(np.ones(defending, bool), allowed)
-        values, prior = self._target.at_coordinates(trial, allowed)
-        # The prior's share bounds a weight, so the rest need no density.
-        good = np.flatnonzero(values > self._level - _HOPELESS)
-        trial = trial[:, good]
-        values = values[good]
-        prior = prior[good]
+        defending = round(self.share * self.chunk_size)
+        rows = np.hstack(
+            [
+                self._from_prior(rng, defending),
+                self._from_mixture(rng, self.chunk_size - defending),
+            ]
+        )
+        trial, values, prior = rows[:-2], rows[-2], rows[-1]
         ratios = log_weights(self.mixture, trial, values, prior, self.share)
-        weights = np.exp(np.clip(ratios - self._level, -300, 300))
+        weights = np.exp(np.clip(ratios - self._level, -300, 300)) / self._chance(
+            values
+        )
         held = np.flatnonzero(rng.random(len(weights)) * _FLOOR < weights)
         part = np.vstack([trial[:, held], np.maximum(weights[held], _FLOOR)])
         return part, np.array([weights.sum(), (weights * weights).sum()])
@@ -116,6 +141,16 @@ class Importance:
     @property
     def effective_size(self) -> float:
         return float(self._sums[0] ** 2 / self._sums[1]) if self._sums[1] else 0.0
+
+    @property
+    def from_mixture(self) -> float:
+        """How many of the draws came from the mixture. They set the cost."""
+        return float(self.draws * (1 - self.share))
+
+    @property
+    def efficiency(self) -> float:
+        """The effective samples for each draw from the mixture."""
+        return self.effective_size / max(self.from_mixture, 1)
 
     def evidence(self) -> tuple[float, float]:
         spread = 1 / self.effective_size - 1 / self.draws

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._algebra.angles import open_circle, wrap
 from ..._algebra.common import Array
+from ..weights import resample
 from .mixture_kernels import best_split, student_density
 
 
@@ -128,6 +129,14 @@ class Mixture:
         white = np.einsum("nij,nj->ni", self._whiteners[labels], offsets)
         squares = self._freedom * (white * white).sum(axis=1)
         return labels, offsets, squares <= np.maximum(100, np.median(squares))
+
+    def thinned(self, components: int, rng: np.random.Generator) -> Mixture:
+        """A fair sample of at most that many of the components."""
+        if len(self.weights) <= components:
+            return self
+        chosen = resample(self.weights, components, rng)
+        kept, counts = np.unique(chosen, return_counts=True)
+        return Mixture(counts, self.means[kept], self.roots[kept], self._circular)
 
     def covering(self, coordinates: Array, share: float) -> Mixture:
         """With that share given to a copy of the nearest component at each column."""

@@ -48,6 +48,7 @@ def find_peaks(
     scaled = attrs.evolve(
         usual,
         starts=effort * usual.starts,
+        later_starts=effort * usual.later_starts,
         draws_per_cell=effort * usual.draws_per_cell,
         fewest_draws=effort * usual.fewest_draws,
         most_draws=effort
@@ -78,7 +79,7 @@ def find_peaks(
             terrain,
             scaled,
             lambda n: space.coordinates(space.draw(rng, n)),
-        ).run(coordinates, heights)
+        ).run(coordinates, heights, reservoirs[number].draws)
         return found if len(found.heights) else None, sum(counts)
 
     results = list(ordered_map(search, range(len(reservoirs))))

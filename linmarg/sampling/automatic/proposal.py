@@ -6,20 +6,13 @@ import numpy as np
 
 from ..._algebra.common import Array
 from ..._runtime.clock import OutOfTimeError
+from ..rejection import Sweep
 from ..weights import resample
 from .checks import has_heavy_tail, thin_share
 from .importance import Importance, log_weights
 from .job import Job
 from .mixture import Mixture
 from .tempering import Particles, Population, from_prior, pooled
-
-
-def cover_particles(
-    job: Job, replicates: list[Particles], level: float, components: int
-) -> Mixture:
-    points, values, prior = pooled(replicates)
-    mixture = Mixture.fit(points, job.target.space.circular, components)
-    return _covering(job, mixture, (points, values, prior), level, components)
 
 
 def _covering(
@@ -53,13 +46,14 @@ def _refitted(job: Job, trial: Importance, components: int) -> Mixture:
     """A mixture fitted to weighted draws, with a component at each heavy one."""
     settings = job.settings
     coordinates, weights = trial.held()
-    mean = weights.sum() / trial.draws
+    mean = weights.sum() / trial.from_mixture
     # Truncating the weights (Ionides 2008) keeps a few from ruling the fit.
-    truncated = np.minimum(weights, mean * np.sqrt(trial.draws))
+    truncated = np.minimum(weights, mean * np.sqrt(trial.from_mixture))
     chosen = resample(truncated, min(len(weights), settings.refit_points), job.rng)
     fitted = Mixture.fit(coordinates[:, chosen], job.target.space.circular, components)
+    kept = trial.mixture.thinned(components, job.rng)
     mixture = Mixture.join(
-        [fitted, trial.mixture], [1 - settings.kept_share, settings.kept_share]
+        [fitted, kept], [1 - settings.kept_share, settings.kept_share]
     )
     heaviest = np.argsort(-weights)[: settings.few_strays]
     heaviest = heaviest[weights[heaviest] > settings.thin_weight * mean]
@@ -105,90 +99,92 @@ class _Scouts:
         return scouts.coordinates, scouts.values, scouts.base
 
 
-def _share_of_prior(
-    job: Job, mixture: Mixture, efficiency: float, effort: int
-) -> tuple[float, int]:
-    """The prior's share of the proposal, and how many draws are allowed.
+def _share_for_half_the_time(job: Job, mixture: Mixture) -> float:
+    """The prior's share of the proposal at which its draws take half of the time.
 
-    Where the mixture does badly, half of the time goes to prior draws. They are far
-    cheaper than its density, and tame the largest weights.
+    They are far cheaper than the mixture's, and tame the largest weights.
     """
-    settings, size = job.settings, job.target.space.size
-    draws = max(job.draws * effort, settings.draws_per_sample * job.wanted)
-    if efficiency >= settings.bad_efficiency:
-        return settings.defence, draws
-    prior_cost = job.target.cost + settings.coordinate_cost * size
-    mixture_cost = prior_cost + len(mixture.weights) * size
-    share = min(mixture_cost / (mixture_cost + prior_cost), settings.largest_defence)
-    from_mixture = min(draws, settings.bad_mixture_time * effort / mixture_cost) / 2
-    return share, max(
-        int(from_mixture / (1 - share)), settings.draws_per_sample * job.wanted
+    settings = job.settings
+    cost_for_each_coordinate = settings.coordinate_cost + settings.component_cost * len(
+        mixture.weights
     )
+    mixture_cost = job.target.cost + job.target.space.size * cost_for_each_coordinate
+    share = mixture_cost / (mixture_cost + job.target.cost)
+    return min(share, settings.largest_defence)
+
+
+def _pilot(job: Job, trial: Importance, effort: int) -> None:
+    """Make a few draws, and if they promise well, as many as are wanted."""
+    budget, settings = job.budget, job.settings
+    from_mixture = max(
+        settings.pilot_share * job.draws * effort, job.wanted / settings.good_efficiency
+    )
+    draws = min(from_mixture / (1 - trial.share), settings.pilot_budget * budget.left)
+    deadline = settings.tempering_deadline
+    trial.draw(
+        budget,
+        int(settings.pilot_aim * draws),
+        settings.pilot_aim * job.wanted,
+        deadline,
+    )
+    if trial.efficiency > settings.good_efficiency:
+        trial.draw(budget, int(draws) - trial.draws, job.wanted, deadline)
+
+
+def _draw_for_keeps(job: Job, sampler: Importance, effort: int) -> None:
+    budget, settings = job.budget, job.settings
+    from_mixture = max(
+        settings.final_share * job.draws * effort,
+        settings.draws_per_sample * job.wanted,
+    )
+    draws = int(from_mixture / (1 - sampler.share))
+    sampler.draw(budget, draws, job.wanted, settings.last_deadline)
+    if has_heavy_tail(job, sampler) and not budget.late():
+        wanted = settings.heavy_tail_factor * job.wanted
+        sampler.draw(budget, draws - sampler.draws, wanted, settings.last_deadline)
 
 
 def sample_by_importance(
-    job: Job, replicates: list[Particles], effort: int
+    job: Job, sweep: Sweep, replicates: list[Particles], effort: int
 ) -> Importance:
     """Draws from the first mixture that proves good. Earlier draws only refit it."""
-    budget = job.budget
-    settings = job.settings
-    components = job.settings.components * effort
+    budget, settings = job.budget, job.settings
     budget.bar.set_description("importance sampling")
+    components = settings.components * effort
     level = max(particles.log_evidence for particles in replicates)
-    efficiency = 1.0
-    mixture = cover_particles(job, replicates, level, components)
-    deadline = settings.tempering_deadline
+    particles = pooled(replicates)
+    mixture = Mixture.fit(particles[0], job.target.space.circular, components)
+    mixture = _covering(job, mixture, particles, level, components)
     scouts = _Scouts(job)
+    prior_can_help = (
+        sweep.efficiency * settings.helpful_prior.evaluations(job.target) > job.wanted
+    )
+    share = settings.defence
     for attempt in range(settings.refits):
-        trial = Importance(
-            job.target,
-            mixture,
-            level,
-            job.seed,
-            5,
-            len(replicates),
-            attempt,
-            share=settings.defence,
-        )
-        pilot_draws = max(
-            settings.pilot_share * job.draws * effort,
-            job.wanted / settings.good_efficiency,
-        )
-        pilot_draws = min(pilot_draws, settings.pilot_budget * budget.left)
-        trial.draw(
-            budget,
-            int(settings.pilot_aim * pilot_draws),
-            settings.pilot_aim * job.wanted,
-            deadline,
-        )
-        if trial.effective_size > settings.good_efficiency * trial.draws:
-            trial.draw(budget, int(pilot_draws) - trial.draws, job.wanted, deadline)
+        path = 5, len(replicates), attempt
+        trial = Importance(job.target, mixture, level, job.seed, *path, share=share)
+        _pilot(job, trial, effort)
         if len(trial.held()[1]) == 0:
             break
         level = trial.evidence()[0]
-        efficiency = trial.effective_size / trial.draws
         try:
             scouted = scouts.wander(trial)
         except OutOfTimeError:
             return trial
         is_good = trial.effective_size >= job.wanted and not has_heavy_tail(job, trial)
-        if budget.late(deadline) or (
+        if budget.late(settings.tempering_deadline) or (
             is_good and thin_share(job, trial, *scouted) <= settings.most_leaked
         ):
             return trial
-        mixture = _covering(
-            job, _refitted(job, trial, components), scouted, level, components
-        )
-    share, draws = _share_of_prior(job, mixture, efficiency, effort)
+        mixture = _refitted(job, trial, components)
+        for witnesses in scouted, particles:
+            mixture = _covering(job, mixture, witnesses, level, components)
+        if prior_can_help:
+            share = _share_for_half_the_time(job, mixture)
+    if trial.efficiency < settings.bad_efficiency:
+        share = _share_for_half_the_time(job, mixture)
     sampler = Importance(
         job.target, mixture, level, job.seed, 6, len(replicates), share=share
     )
-    sampler.draw(budget, draws, job.wanted, settings.last_deadline)
-    if has_heavy_tail(job, sampler) and not budget.late():
-        sampler.draw(
-            budget,
-            draws - sampler.draws,
-            settings.heavy_tail_factor * job.wanted,
-            settings.last_deadline,
-        )
+    _draw_for_keeps(job, sampler, effort)
     return sampler

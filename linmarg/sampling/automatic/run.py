@@ -63,7 +63,7 @@ class _Rounds:
     def _weigh(self, reservoirs: list[Reservoir], searches: int, effort: int) -> None:
         job = self.job
         if self.replicates and not job.budget.late(job.settings.last_deadline):
-            sampler = sample_by_importance(job, self.replicates, effort)
+            sampler = sample_by_importance(job, self.sweep, self.replicates, effort)
             if len(sampler.held()[1]):
                 verdict = judge(
                     job, self.sweep, reservoirs, self.replicates, searches, sampler

@@ -51,6 +51,7 @@ class Settings:
     search: Effort = Effort(
         starts=12,
         restarts=4,
+        later_starts=384,
         steps=30,
         depth=15.0,
         draws_per_cell=2,
@@ -139,17 +140,22 @@ class Settings:
     #: A refitted mixture keeps this share of the one before, in case the pilot lost a
     #: mode.
     kept_share: float = 0.3
-    #: With a bad mixture: the largest share of the prior, and the nanoseconds to spend.
+    #: After a failed pilot, prior draws get half of the time if the mixture is bad, or
+    #: if they alone would reach the aim within this. Their share has that ceiling.
+    helpful_prior: Allowance = Allowance(30.0, 2**28)
     largest_defence: float = 0.97
-    bad_mixture_time: float = 8e9
-    #: The nanoseconds that a draw from the prior takes for each coordinate.
+    #: For each coordinate, the nanoseconds that a draw from the mixture takes beyond
+    #: the likelihood, and that each of its components adds.
     coordinate_cost: float = 60.0
+    component_cost: float = 0.5
 
     # Importance sampling.
     #: The effective size aimed at, for each sample asked for and each of the pool. The
     #: surplus keeps repeats rare in the resampling.
     surplus_of_samples: int = 4
     surplus_of_pool: int = 2
+    #: The share of a round's draws that the last mixture may make.
+    final_share: float = 0.25
     #: At least this many draws are allowed for each effective sample aimed at.
     draws_per_sample: int = 16
     #: A heavy tail raises the aim by this factor, which often dilutes it.

@@ -8,8 +8,13 @@ from scipy import integrate, special, stats
 
 import linmarg as lm
 from benchmarks import calibration, problems, quadrature
+from linmarg._runtime.clock import Clock
+from linmarg._runtime.progress import progress_bar
+from linmarg.posterior import target_of
 from linmarg.sampling.automatic import pool, proposal, tempering
 from linmarg.sampling.automatic import run as automatic
+from linmarg.sampling.automatic.budget import Budget
+from linmarg.sampling.automatic.importance import Importance
 from linmarg.sampling.automatic.mixture import Mixture
 from linmarg.sampling.weights import pareto_shape
 from tests.reference import LOG_Z, exercise2, wave, wave_model
@@ -73,12 +78,12 @@ def test_a_few_strays_do_not_widen_a_narrow_component():
 
 
 def test_a_mode_that_the_proposal_loses_is_noticed(monkeypatch):
-    def heaviest_alone(run, replicates, level, most):
-        points = tempering.pooled(replicates)[0]
-        f = run.target.space.points(points)[0][0]
-        return Mixture.fit(points[:, f < 0.5], run.target.space.circular, most)
+    def heaviest_alone(job, mixture, particles, level, components):
+        points = particles[0]
+        f = job.target.space.points(points)[0][0]
+        return Mixture.fit(points[:, f < 0.5], job.target.space.circular, components)
 
-    monkeypatch.setattr(proposal, "cover_particles", heaviest_alone)
+    monkeypatch.setattr(proposal, "_covering", heaviest_alone)
     monkeypatch.setattr(
         automatic,
         "SETTINGS",
@@ -87,6 +92,31 @@ def test_a_mode_that_the_proposal_loses_is_noticed(monkeypatch):
     with pytest.warns(lm.SamplingWarning, match="seldom reaches"):
         samples = quadrature.problem(8).sample(1000, rng=0)
     assert samples.diagnostics["unreached_mass"] == pytest.approx(0.353, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "orbit, epochs, seed, log_evidence",
+    [(164, None, 1164, -52.78), (1958, 11, 1, -47.37), (1958, 11, 2, -47.37)],
+)
+def test_a_peak_whose_foot_ranks_below_many_aliases(orbit, epochs, seed, log_evidence):
+    """The evidences are those of 0.1.0, which tempers from four million draws."""
+    target, truth = calibration.simulated_orbit(orbit, epochs)
+    samples = target.sample(1000, rng=seed)
+    assert np.median(samples["P"]) == pytest.approx(truth["P"], rel=0.01)
+    assert samples.log_evidence == pytest.approx(log_evidence, abs=0.05)
+
+
+@pytest.mark.parametrize("share", [0.05, 0.95])
+def test_thinning_light_draws_keeps_the_evidence(share):
+    """The unit of the weights is set so high that nearly all draws are thinned."""
+    target = target_of(exercise2()).for_one_run()
+    draws = target.space.coordinates(target.space.draw(np.random.default_rng(0), 999))
+    mixture = Mixture.fit(draws, target.space.circular, 4)
+    sampler = Importance(target, mixture, LOG_Z + 6, 0, share=share)
+    sampler.draw(Budget(10**7, Clock(None), progress_bar(False, 1, "")), 10**7, 4000, 1)
+    found, error = sampler.evidence()
+    assert error < 0.02
+    assert found == pytest.approx(LOG_Z, abs=4 * error)
 
 
 def test_a_needle_on_a_plateau():
