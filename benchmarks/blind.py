@@ -18,7 +18,13 @@ from benchmarks import problems
 from benchmarks.timing import ROOT, header, row, run
 
 SEEDS = 5
-WORKER = "import sys; from benchmarks.blind import measure; measure(sys.argv[1])"
+#: Only linmarg comes from the checkout. The problems are those of this one.
+WORKER = """import sys
+sys.path.insert(0, sys.argv[1])
+import linmarg
+del sys.path[0]
+from benchmarks.blind import measure
+measure(sys.argv[2])"""
 
 
 def measure(name):
@@ -35,10 +41,7 @@ def measure(name):
 
 
 def measured_in(checkout, name):
-    path = os.pathsep.join(os.path.abspath(folder) for folder in (checkout, ROOT))
-    # Only linmarg comes from the checkout: the problems are those of this one.
-    code = f"import sys, linmarg; del sys.path[0]; {WORKER}"
-    text, _ = run("-P", "-c", code, name, env=os.environ | {"PYTHONPATH": path})
+    text, _ = run("-c", WORKER, os.path.abspath(checkout), name)
     return np.transpose(json.loads(text))
 
 
