@@ -2,8 +2,8 @@
 
 The best draw in each of many places is climbed. Then each part of the model is drawn
 afresh while the rest stays at the best peak, which finds a second signal without a
-search of all pairs. Last, like parts are exchanged and angles reversed, which finds the
-mirror images of each peak.
+search of all pairs. A fine scan beside the best peaks finds close aliases. Last,
+like parts are exchanged and angles reversed, which finds each peak's mirror images.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,6 +31,10 @@ _WAVE = 128
 _RESOLVED = 4.0
 #: A climber that has yet to start might gain this many times the most so far.
 _LUCK = 3.0
+#: The scan for aliases takes so many steps to each side, each this many widths long.
+_SCAN_STEPS, _SCAN_STRIDE = 256, 2.0
+#: The most peaks beside which it looks, and the most aliases that are climbed.
+_MOST_SCANNED, _MOST_ALIASES = 4, 48
 
 
 @attrs.frozen
@@ -129,6 +133,32 @@ class Search:
         chosen = self._starts(coordinates, heights, effort.restarts)
         return coordinates[:, chosen], heights[chosen]
 
+    def _aliases(self, peaks: Peaks) -> tuple[Array, Array]:
+        """Starts, and their heights, on unknown peaks that lie beside the best ones.
+
+        A gap between seasons splits a peak into fringes. They are too fine for the
+        terrain to show, so they all share one place.
+        """
+        floor = peaks.heights[0] - self.effort.depth
+        notable = peaks.take(peaks.heights > floor)
+        scanned = notable.take(
+            self._starts(notable.coordinates.T, notable.heights, _MOST_SCANNED)
+        )
+        # The width of each along each coordinate, with the others held.
+        widths = 1 / np.linalg.norm(np.linalg.inv(scanned.widths), axis=1)
+        rough_axes = np.eye(self.space.size)[self.terrain.stretches > ROUGH_AXIS]
+        strides = _SCAN_STRIDE * widths[:, None] * rough_axes
+        steps = np.arange(-_SCAN_STEPS, _SCAN_STEPS + 1)[:, None]
+        lines = scanned.coordinates[:, None, None] + strides[:, :, None] * steps
+        points = lines.reshape(-1, self.space.size)
+        heights = self.surface(points.T.copy())
+        padded = np.pad(heights, 1, constant_values=np.inf)
+        is_top = (heights > padded[:-2]) & (heights > padded[2:])
+        tops = np.flatnonzero(is_top & (heights > floor))
+        tops = tops[~peaks.covers(points[tops], self.space.circular)]
+        tops = tops[np.argsort(-heights[tops], kind="stable")[:_MOST_ALIASES]]
+        return points[tops].T, heights[tops]
+
     def _parts(self) -> list[tuple[int, ...]]:
         """The sets of coordinates that are worth drawing afresh, with the rest held."""
         terrain = self.terrain
@@ -144,7 +174,7 @@ class Search:
         ]
 
     def _improvements(self, peaks: Peaks) -> Iterator[Peaks]:
-        """Ever fuller lists of peaks, from redraws and then from mirror images."""
+        """Ever fuller lists of peaks, from redraws, aliases and mirror images."""
         space, terrain = self.space, self.terrain
         parts = self._parts()
         for _ in range(_ROUNDS if parts else 0):
@@ -154,6 +184,10 @@ class Search:
             yield (peaks := self._climb(points, heights, peaks)[0])
             if peaks.heights[0] < before + _GAIN:
                 break
+        if (terrain.stretches > ROUGH_AXIS).any():
+            points, heights = self._aliases(peaks)
+            if len(heights):
+                yield (peaks := self._climb(points, heights, peaks)[0])
         for _ in range(_ROUNDS):
             floor = peaks.heights[0] - self.effort.depth
             notable = peaks.coordinates[peaks.heights > floor][:_MOST_MIRRORED]

@@ -119,6 +119,22 @@ def test_thinning_light_draws_keeps_the_evidence(share):
     assert found == pytest.approx(LOG_Z, abs=4 * error)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_fringes_of_two_distant_seasons(seed):
+    rng = np.random.default_rng(seed)
+    t = np.append(rng.uniform(0, 30, 100), rng.uniform(1000, 1030, 100))
+    y = np.sin(2 * np.pi * t / 3.7) + rng.normal(size=200)
+    data = lm.Likelihood(t, y, 1)
+    model = lm.LinearGaussianModel(lm.Sinusoid("P"), lm.GaussianPrior(std=3), data)
+    periods = np.geomspace(0.5, 15, 400_001)
+    values = model.log_marginal_likelihood(P=periods)
+    target = lm.MarginalPosterior(model, {"P": stats.loguniform(0.5, 15)})
+    expected = special.logsumexp(values, b=1 / len(periods))
+    assert target.sample(1000, rng=seed).log_evidence == pytest.approx(
+        expected, abs=0.02
+    )
+
+
 def test_a_needle_on_a_plateau():
     """A peak a hundred thousandth as wide as the prior holds half the mass."""
 
