@@ -16,7 +16,7 @@ from .._algebra.common import Array
 from .._runtime.clock import OutOfTimeError
 from ..target.space import Space
 from .climbing import Peaks, Surface, climb, evaluations_of_climb, merged
-from .terrain import ROUGH_AXIS, Terrain
+from .terrain import Terrain
 
 #: A redraw is repeated, up to so many times, while it raises the best peak by this
 #: much.
@@ -105,7 +105,7 @@ class Search:
         that climbers gain about as much as separates them.
         """
         effort = self.effort
-        is_rough = (self.terrain.stretches > ROUGH_AXIS).any()
+        is_rough = self.terrain.is_rough.any()
         affordable = allowance // evaluations_of_climb(self.space.size)
         later = min(effort.later_starts, affordable) if is_rough else 0
         order = self._starts(coordinates, heights, effort.starts + later)
@@ -146,7 +146,7 @@ class Search:
         )
         # The width of each along each coordinate, with the others held.
         widths = 1 / np.linalg.norm(np.linalg.inv(scanned.widths), axis=1)
-        rough_axes = np.eye(self.space.size)[self.terrain.stretches > ROUGH_AXIS]
+        rough_axes = np.eye(self.space.size)[self.terrain.is_rough]
         strides = _SCAN_STRIDE * widths[:, None] * rough_axes
         steps = np.arange(-_SCAN_STEPS, _SCAN_STEPS + 1)[:, None]
         lines = scanned.coordinates[:, None, None] + strides[:, :, None] * steps
@@ -162,7 +162,7 @@ class Search:
     def _parts(self) -> list[tuple[int, ...]]:
         """The sets of coordinates that are worth drawing afresh, with the rest held."""
         terrain = self.terrain
-        rough = np.flatnonzero(terrain.stretches > ROUGH_AXIS).tolist()
+        rough = np.flatnonzero(terrain.is_rough).tolist()
         parts = list(terrain.groups) if len(terrain.groups) > 1 else []
         parts += [(axis,) for axis in rough]
         # At the right period, an orbit's shape may still have several peaks.
@@ -184,7 +184,7 @@ class Search:
             yield (peaks := self._climb(points, heights, peaks)[0])
             if peaks.heights[0] < before + _GAIN:
                 break
-        if (terrain.stretches > ROUGH_AXIS).any():
+        if terrain.is_rough.any():
             points, heights = self._aliases(peaks)
             if len(heights):
                 yield (peaks := self._climb(points, heights, peaks)[0])

@@ -26,6 +26,8 @@ ROUGH_AXIS = 24.0
 _SPAN = 3.5
 #: The length of a stretch is measured apart in so many regions of each coordinate.
 _REGIONS = 8
+#: The outer regions reach this many spans beyond the probes, to cover the tails.
+_MARGIN = 3
 #: Even a smooth coordinate is cut into about this many places.
 _FEWEST_PLACES = 4
 
@@ -42,14 +44,19 @@ class Terrain:
     landmarks: Array
     mileage: Array
 
+    @property
+    def is_rough(self) -> Array:
+        """For each coordinate, whether it has many stretches."""
+        return self.stretches > ROUGH_AXIS
+
     def places(self, coordinates: Array) -> Array:
         """A label for each column, which is shared by those in the same stretches.
 
         If some coordinates are rough, only those count.
         """
-        is_rough = self.stretches > ROUGH_AXIS
+        counts = self.is_rough | ~self.is_rough.any()
         labels = np.zeros(coordinates.shape[1])
-        for axis in np.flatnonzero(is_rough | ~is_rough.any()).tolist():
+        for axis in np.flatnonzero(counts).tolist():
             below = np.interp(
                 coordinates[axis], self.landmarks[axis], self.mileage[axis]
             )
@@ -122,9 +129,9 @@ def _mapped(
     ordered = np.take_along_axis(stretches, order, 1)
     counts = np.transpose([np.median(ordered[:, region], axis=1) for region in regions])
     borders = centres[:, [region[0] for region in regions[1:]]]
-    # The outer regions reach far beyond the probes.
+    margin = _MARGIN * spans
     landmarks = np.column_stack(
-        [centres[:, 0] - 3 * spans, borders, centres[:, -1] + 3 * spans]
+        [centres[:, 0] - margin, borders, centres[:, -1] + margin]
     )
     lengths = np.diff(landmarks) * np.maximum(counts, _FEWEST_PLACES) / spans[:, None]
     mileage = np.pad(lengths.cumsum(axis=1), ((0, 0), (1, 0)))

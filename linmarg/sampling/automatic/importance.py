@@ -99,9 +99,8 @@ class Importance:
         )
         trial, values, prior = rows[:-2], rows[-2], rows[-1]
         ratios = log_weights(self.mixture, trial, values, prior, self.share)
-        weights = np.exp(np.clip(ratios - self._level, -300, 300)) / self._chance(
-            values
-        )
+        weights = np.exp(np.clip(ratios - self._level, -300, 300))
+        weights /= self._chance(values)
         held = np.flatnonzero(rng.random(len(weights)) * _FLOOR < weights)
         part = np.vstack([trial[:, held], np.maximum(weights[held], _FLOOR)])
         return part, np.array([weights.sum(), (weights * weights).sum()])
