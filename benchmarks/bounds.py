@@ -8,7 +8,7 @@ from scipy import stats
 
 import linmarg as lm
 from benchmarks.timing import header, row
-from linmarg.model.route import ROUGH
+from linmarg.model.routes.route import ROUGH
 from linmarg.posterior import target_of
 from tests.target.boxes import decays, equicorrelated, log_mass_of_corner
 

@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 
 import linmarg as lm
 from benchmarks.timing import header, race, row
-from linmarg._compiler.filler import filler_for
+from linmarg._compiler.reduction.filler import filler_for
 from linmarg._runtime.kernel import CompiledKernel
 from linmarg._runtime.lanes import Integer, sqrt
 from linmarg._runtime.processor import WIDTH

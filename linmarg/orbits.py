@@ -36,7 +36,7 @@ from ._input.units import (
     split_unit,
 )
 from ._runtime.errors import ParameterError
-from .model.orbit_roles import Orbit
+from .model.structure.orbit_roles import Orbit
 from .prior import GaussianPrior
 from .results.samples import Samples
 from .target.priors import UniformAngle

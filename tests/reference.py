@@ -9,10 +9,10 @@ import numpy as np
 from scipy import stats
 
 import linmarg as lm
-from linmarg._compiler.householder import reduce_by_householder
-from linmarg._compiler.normal_equations import reduce_by_normal_equations
+from linmarg._compiler.reduction.householder import reduce_by_householder
+from linmarg._compiler.reduction.normal_equations import reduce_by_normal_equations
 from linmarg.model.linear_gaussian import router_of
-from linmarg.model.route import EXACT
+from linmarg.model.routes.route import EXACT
 
 ROOT = Path(__file__).parents[1]
 EDGES = [0.1, 1, 2, 5, 10, 30, 100]

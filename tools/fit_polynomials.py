@@ -1,6 +1,6 @@
 """Write the polynomials behind the compiled elementary functions.
 
-    python tools/fit_polynomials.py > linmarg/_compiler/polynomials.py
+    python tools/fit_polynomials.py > linmarg/_compiler/elementary/polynomials.py
 
 Each is a Chebyshev fit in 60-digit arithmetic.
 """

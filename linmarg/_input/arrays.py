@@ -9,7 +9,7 @@ import numpy as np
 
 from .._algebra.common import Array, Numbers
 from .._algebra.covariance import NotPositiveError, Root, factor_dense
-from .._compiler.tracer import Tracer, assume
+from .._compiler.tracing.tracer import Tracer, assume
 from .._runtime.errors import ParameterError
 from .messages import listing
 from .units import Unit, convert, split_unit

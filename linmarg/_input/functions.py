@@ -15,8 +15,8 @@ from typing import Any, TypeAlias, TypeVar, cast
 import numpy as np
 
 from .._algebra.common import Array, Numbers
-from .._compiler.tracer import Tracer, is_refused_write, recorder_of
-from .._compiler.tracing import is_close, spread_rows, telling_rows
+from .._compiler.tracing.branches import is_close, spread_rows, telling_rows
+from .._compiler.tracing.tracer import Tracer, is_refused_write, recorder_of
 from .._runtime.errors import ParameterError, VectorizationWarning
 from .._runtime.memory import require_room
 from .._runtime.pickling import dumps

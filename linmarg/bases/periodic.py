@@ -11,8 +11,8 @@ import numpy as np
 from .._algebra import double_double
 from .._algebra.common import Array, Numbers
 from .._algebra.double_double import DoubleDouble
-from .._compiler.tracer import Tracer, assume
-from .._compiler.trigonometry import LARGEST_PHASE
+from .._compiler.elementary.trigonometry import LARGEST_PHASE
+from .._compiler.tracing.tracer import Tracer, assume
 from .._input.arrays import read_only
 from .._input.functions import Values, is_linmargs, parameters_of
 from .._input.tables import X, numbers

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from .._algebra.common import Numbers
-from .._compiler.piecewise import Piecewise, evaluate_piecewise
+from .._compiler.elementary.piecewise import Piecewise, evaluate_piecewise
 from .._input.alignment import require_values_aligned
 from .._input.arrays import as_array, as_number, read_only, require
 from .._input.functions import require_at

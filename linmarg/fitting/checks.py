@@ -16,7 +16,7 @@ from .._algebra.optimum import Coefficients, best_within
 from .._algebra.problem import Data, Prior
 from .._input.seeds import stream
 from ..model.linear_gaussian import structure_of
-from ..model.structure import Structure
+from ..model.structure.structure import Structure
 from ..results.samples import Samples
 from ..target.densities import Target
 from .curve_checks import check_curves

@@ -12,9 +12,9 @@ import numpy as np
 from .._algebra.common import Array, nonzero, row_norms
 from .._algebra.problem import Prior
 from .._algebra.shared_design import ByCurve
-from .._compiler.derivatives import derivatives_of_each
+from .._compiler.graph.derivatives import derivatives_of_each
 from ..gaussian import from_factor
-from ..model.many_curves import ManyCurves, Problems, Solved
+from ..model.structure.many_curves import ManyCurves, Problems, Solved
 from ..results.best_fit import BestFit
 from ..target.densities import Target
 from .curve_checks import check_curves

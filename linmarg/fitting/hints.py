@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from .._algebra.common import Array
-from .._compiler.graph import LeafKind, Trace
+from .._compiler.graph.trace import LeafKind, Trace
 from .._input.functions import Values
 from .._input.tables import X
 from .._runtime.clock import OutOfTimeError

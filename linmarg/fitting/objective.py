@@ -13,7 +13,7 @@ import numpy as np
 from .._algebra.common import EPS, Array, nonzero, row_norms
 from .._algebra.optimum import Coefficients, best_within, residuals_of
 from .._algebra.problem import Data, Prior
-from .._compiler.derivatives import derivatives
+from .._compiler.graph.derivatives import derivatives
 from .._input.functions import Values, parameters_of
 from .._input.messages import describe
 from .._input.seeds import stream

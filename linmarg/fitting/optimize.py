@@ -17,7 +17,7 @@ from .._input.seeds import stream
 from .._runtime.clock import Clock, OutOfTimeError
 from .._runtime.threads import ordered_map
 from ..model.linear_gaussian import LinearGaussianModel, structure_of
-from ..model.route import ROUGH, SEARCH
+from ..model.routes.route import ROUGH, SEARCH
 from ..prior import GaussianPrior, with_flat_density
 from ..results.best_fit import BestFit
 from ..target.densities import Target

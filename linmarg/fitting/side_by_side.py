@@ -14,7 +14,7 @@ import numpy as np
 
 from .._algebra.common import EPS, Array
 from .._algebra.sweep import swept
-from .._compiler.columns import compiled_rows
+from .._compiler.reduction.columns import compiled_rows
 from .._runtime.threads import check_stop
 from .objective import LEAST_SCATTER
 from .polish import CONVERGED

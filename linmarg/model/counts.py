@@ -7,7 +7,7 @@ from ..bases.compose import with_copies
 from ..likelihood import with_basis
 from ..prior import GaussianPrior, from_parts, parts_of
 from .linear_gaussian import LinearGaussianModel, structure_of
-from .prior_parts import without
+from .structure.prior_parts import without
 
 #: A model needs a coefficient. If no other is left, it has this one, frozen at zero.
 _PLACEHOLDER = "zero"

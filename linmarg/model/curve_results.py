@@ -17,9 +17,9 @@ from .._runtime.errors import ParameterError
 from .._runtime.memory import require_room
 from ..gaussian import CurvesGaussian, Gaussian, from_factor
 from .curves import Curve
-from .many_curves import ManyCurves, Problems, Solved
 from .marginalization import Marginalization
-from .structure import Structure, improper_message
+from .structure.many_curves import ManyCurves, Problems, Solved
+from .structure.structure import Structure, improper_message
 
 
 def solved_at(curves: ManyCurves, values: Values) -> tuple[Problems, Solved]:

@@ -14,8 +14,8 @@ from .._input.messages import listing
 from .._input.tables import X, column_names, read_x, require_finite
 from ..bases.base import Basis, names_of
 from ..bases.binding import BoundBasis
-from .dataset import DataSet
-from .structure import Structure
+from .structure.dataset import DataSet
+from .structure.structure import Structure
 
 Component: TypeAlias = str | Iterable[str] | Basis | None
 

@@ -53,9 +53,9 @@ from .marginalization import (
     solve,
 )
 from .process import predict_process, with_process
-from .routing import Router
-from .structure import Structure
-from .vanishing import vanishing_columns
+from .routes.routing import Router
+from .routes.vanishing import vanishing_columns
+from .structure.structure import Structure
 
 
 @attrs.frozen(eq=False)

@@ -16,7 +16,7 @@ from .._algebra.problem import Data, Prior, PriorBlock
 from .._input.messages import listing
 from .._runtime.errors import ImproperPriorError
 from ..gaussian import Gaussian, from_factor
-from .structure import improper_message
+from .structure.structure import improper_message
 
 
 def solve(data: list[Data], prior: Prior, names: Sequence[str], where: str) -> Solution:

@@ -14,8 +14,8 @@ from .._input.tables import X, column_names, pick, read_x, require_finite
 from ..gaussian import Gaussian, from_factor
 from ..noise.processes import condition, times_of
 from .curves import Curve
-from .dataset import DataSet
-from .structure import Structure
+from .structure.dataset import DataSet
+from .structure.structure import Structure
 
 
 def with_process(structure: Structure, key: int | str | None) -> int:

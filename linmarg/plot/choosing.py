@@ -9,8 +9,8 @@ import numpy as np
 
 from .._input.messages import listing
 from ..model.curves import Component, Curve, coefficients_of
-from ..model.dataset import DataSet
 from ..model.linear_gaussian import LinearGaussianModel, structure_of
+from ..model.structure.dataset import DataSet
 from .view import (
     MEAN,
     MOST_LABELS,

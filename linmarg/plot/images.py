@@ -12,7 +12,7 @@ from .._input.tables import numbers, pick
 from ..model.curve_results import solved_at
 from ..model.curves import Component
 from ..model.linear_gaussian import LinearGaussianModel, structure_of
-from ..model.many_curves import ManyCurves
+from ..model.structure.many_curves import ManyCurves
 from ..results.best_fit import BestFit
 from ..results.corner import axis_label
 from ..results.samples import Samples

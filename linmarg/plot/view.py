@@ -16,9 +16,9 @@ from .._input.columns import label_text
 from .._input.functions import Values
 from .._input.tables import X, length, numbers, pick
 from ..model.curves import Component, Curve
-from ..model.dataset import DataSet
 from ..model.linear_gaussian import LinearGaussianModel, structure_of
 from ..model.process import conditioned
+from ..model.structure.dataset import DataSet
 from ..results.samples import Samples
 from .resolution import resolved
 from .rows import Columns, FittedRows

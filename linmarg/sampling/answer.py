@@ -10,7 +10,7 @@ from .._algebra.common import Array
 from .._runtime.errors import FitWarning, SamplingWarning, warn
 from ..fitting.checks import check_samples
 from ..model.linear_gaussian import structure_of
-from ..model.orbit_roles import orbits_of
+from ..model.structure.orbit_roles import orbits_of
 from ..results.samples import Samples
 from ..target.densities import Target
 from ..target.like_terms import in_order, repeated_terms, sorted_sets

@@ -14,7 +14,7 @@ from .._input.seeds import stream
 from .._runtime.interruptions import Interruptions
 from .._runtime.memory import require_room
 from .._runtime.progress import progress_bar
-from ..model.route import ROUGH
+from ..model.routes.route import ROUGH
 from ..results.modes import find_modes
 from ..results.samples import Samples
 from ..target.densities import Target

@@ -15,7 +15,7 @@ from .._algebra.common import Array
 from .._input.seeds import stream
 from .._runtime.progress import progress_bar
 from .._runtime.threads import ordered_map
-from ..model.route import ROUGH
+from ..model.routes.route import ROUGH
 from ..results.samples import Samples
 from ..target.densities import Target
 from .answer import Report, make_samples

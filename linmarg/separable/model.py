@@ -17,7 +17,7 @@ from ..bases import Basis
 from ..fitting.problem import UNDEFINED
 from ..gaussian import Gaussian
 from ..model import LinearGaussianModel
-from ..model.structure import RESERVED
+from ..model.structure.structure import RESERVED
 from ..posterior import MarginalPosterior
 from ..prior import GaussianPrior
 from ..target.priors import Range

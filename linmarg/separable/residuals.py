@@ -11,9 +11,9 @@ import numpy as np
 
 from .._algebra.common import EPS, Array, nonzero, row_norms
 from .._algebra.covariance import Diagonal
-from .._compiler.derivatives import derivatives
-from .._compiler.graph import Trace
-from .._compiler.tracing import is_close, trace
+from .._compiler.graph.derivatives import derivatives
+from .._compiler.graph.trace import Trace
+from .._compiler.tracing.branches import is_close, trace
 from ..fitting.differences import Differences
 from ..fitting.findings import check_chi2, check_outliers, rows_named
 from ..fitting.objective import LEAST_SCATTER

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from .._algebra.common import Numbers
-from .._compiler.linearity import ONE, Affine
+from .._compiler.tracing.linearity import ONE, Affine
 
 #: The function at some x, given the value of each parameter by name.
 Call: TypeAlias = Callable[[Mapping[str, Any]], Any]

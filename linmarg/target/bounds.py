@@ -12,10 +12,10 @@ import numpy as np
 
 from .._algebra.common import Array, Numbers, nonzero
 from .._algebra.pieces import Pieces
-from .._compiler.integral import FEWEST_POINTS, Integrals, Integrand
-from .._compiler.records import Request
-from .._compiler.tilting import RESOLUTION
-from .._compiler.weights import Weight
+from .._compiler.integral.mean import FEWEST_POINTS, Integrals, Integrand
+from .._compiler.integral.tilting import RESOLUTION
+from .._compiler.integral.weights import Weight
+from .._compiler.reduction.records import Request
 from .._input.arrays import read_masked, require_known
 from .._input.functions import Values, sample_of, take_samples
 from .._input.messages import describe
@@ -24,8 +24,8 @@ from .._runtime.errors import ParameterError
 from .._runtime.threads import for_each
 from ..model.linear_gaussian import LinearGaussianModel
 from ..model.marginalization import solve
-from ..model.route import EXACT, Moments, Route
-from ..model.structure import Structure
+from ..model.routes.route import EXACT, Moments, Route
+from ..model.structure.structure import Structure
 from .prior_mass import PriorMass
 from .tabulated import TabulatedPrior
 

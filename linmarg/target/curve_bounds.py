@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._algebra.common import Array
-from .._compiler.records import Request
+from .._compiler.reduction.records import Request
 from .._input.functions import Values, take_samples
 from .._runtime.threads import for_each
-from ..model.curves_route import CurvesRoute
-from ..model.route import EXACT, Moments
+from ..model.routes.curves_route import CurvesRoute
+from ..model.routes.route import EXACT, Moments
 from .bounds import EXACT_ERROR, Bounds
 
 #: Under this name, a batch says which pair of a sample and a curve each row is.

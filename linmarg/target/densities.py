@@ -8,14 +8,14 @@ import attrs
 import numpy as np
 
 from .._algebra.common import Array
-from .._compiler.records import Request
+from .._compiler.reduction.records import Request
 from .._input.functions import Function, Values
 from .._input.seeds import stream
 from .._runtime.clock import Clock
 from .._runtime.processor import WIDTH
-from ..model.curves_route import CurvesRoute
 from ..model.linear_gaussian import LinearGaussianModel, router_of
-from ..model.route import EXACT, Route
+from ..model.routes.curves_route import CurvesRoute
+from ..model.routes.route import EXACT, Route
 from . import curve_bounds
 from .bounds import FINE_ERROR, ROUGH_ERROR, Bounds
 from .factors import is_met, log_factor_at

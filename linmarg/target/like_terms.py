@@ -11,9 +11,9 @@ from .._algebra.problem import Prior
 from .._input.functions import Values, parameters_of, sample_of, value_of
 from .._input.seeds import stream
 from .._input.tables import length
-from ..model.dataset import DataSet
 from ..model.linear_gaussian import structure_of
-from ..model.structure import Structure
+from ..model.structure.dataset import DataSet
+from ..model.structure.structure import Structure
 from .densities import Target
 from .factors import is_met, log_factor_at
 from .priors import Marginal

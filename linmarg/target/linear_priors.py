@@ -7,7 +7,7 @@ import numpy as np
 
 from .._input.arrays import as_number
 from ..model.linear_gaussian import LinearGaussianModel, structure_of
-from ..model.prior_parts import without
+from ..model.structure.prior_parts import without
 from ..prior import GaussianPrior, from_parts, parts_of
 from .bounds import Bounds, read_limits
 from .priors import as_marginal, is_distribution

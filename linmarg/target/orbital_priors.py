@@ -5,8 +5,8 @@ from typing import Protocol, runtime_checkable
 
 from .._input.functions import Function
 from .._runtime.errors import InputWarning, warn
-from ..model.orbit_roles import orbits_of
-from ..model.structure import Structure
+from ..model.structure.orbit_roles import orbits_of
+from ..model.structure.structure import Structure
 from .priors import is_distribution
 
 

@@ -11,11 +11,11 @@ import numpy as np
 from .._algebra.common import LOG_2PI, Array, Numbers
 from .._algebra.pieces import Pieces
 from .._algebra.problem import PriorBlock
-from .._compiler.integral import Integrals, Integrand
-from .._compiler.weights import Weight
+from .._compiler.integral.mean import Integrals, Integrand
+from .._compiler.integral.weights import Weight
 from .._input.functions import Values, sample_of
 from .._input.messages import listing
-from ..model.structure import Structure
+from ..model.structure.structure import Structure
 
 #: A prior whose mean is this many deviations outside a bound is frozen on that bound.
 #: It is within 10⁻⁵ deviations of it, and further out its ln mass has too few digits.

@@ -11,8 +11,8 @@ from scipy.special import logsumexp
 
 from .._algebra.common import LOG_2PI, Array
 from .._algebra.pieces import Pieces, fit_pieces, is_finest, log_masses
-from .._compiler.integral import Integrals, Integrand
-from .._compiler.weights import Weight
+from .._compiler.integral.mean import Integrals, Integrand
+from .._compiler.integral.weights import Weight
 from .priors import Marginal
 
 #: The bulk of a prior is all but this share at each end.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from linmarg._compiler.filler import filler_for
-from linmarg._compiler.graph import LeafKind
-from linmarg._compiler.records import Fill
-from linmarg._compiler.tracing import trace
+from linmarg._compiler.graph.trace import LeafKind
+from linmarg._compiler.reduction.filler import filler_for
+from linmarg._compiler.reduction.records import Fill
+from linmarg._compiler.tracing.branches import trace
 from linmarg._input.functions import as_traced
 from linmarg._runtime.processor import WIDTH
 

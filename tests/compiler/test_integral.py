@@ -6,8 +6,8 @@ import pytest
 from scipy import special, stats
 
 from linmarg._algebra.pieces import Pieces
-from linmarg._compiler.integral import Integrals, Integrand
-from linmarg._compiler.weights import Weight
+from linmarg._compiler.integral.mean import Integrals, Integrand
+from linmarg._compiler.integral.weights import Weight
 from tests.target.boxes import log_mass_of_corner
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from linmarg._compiler.primitives import PRIMITIVES
+from linmarg._compiler.graph.primitives import PRIMITIVES
 from tests.compiler.columns import compiled_columns
 from tests.reference import ROOT, run_python
 

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
-from linmarg._compiler.primitives import PRIMITIVES
-from linmarg._compiler.tracing import trace
+from linmarg._compiler.graph.primitives import PRIMITIVES
+from linmarg._compiler.tracing.branches import trace
 from linmarg._input.functions import as_traced
 from tests.compiler.columns import run_filler
 

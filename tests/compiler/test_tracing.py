@@ -18,8 +18,8 @@ import linmarg as lm
 from benchmarks import corpus
 from benchmarks.real_functions import examine
 from benchmarks.user_bases import make_data
-from linmarg._compiler import filler
-from linmarg.model.route import SEARCH
+from linmarg._compiler.reduction import filler
+from linmarg.model.routes.route import SEARCH
 from tests.compiler.columns import compiled_columns
 from tests.reference import assert_paths, traced_route, wave
 

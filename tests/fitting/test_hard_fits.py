@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import linmarg as lm
-from linmarg._compiler.derivatives import derivatives
-from linmarg._compiler.tracing import trace
+from linmarg._compiler.graph.derivatives import derivatives
+from linmarg._compiler.tracing.branches import trace
 
 x = np.linspace(0, 10, 40)
 y = 2 * np.exp(-x / 2) + 0.05 + np.random.default_rng(0).normal(0, 0.2, 40)

@@ -7,9 +7,9 @@ from scipy import optimize, special, stats
 
 import linmarg as lm
 from benchmarks import calibration, nist, problems
-from linmarg._compiler.derivatives import derivatives
-from linmarg._compiler.primitives import PRIMITIVES
-from linmarg._compiler.tracing import trace
+from linmarg._compiler.graph.derivatives import derivatives
+from linmarg._compiler.graph.primitives import PRIMITIVES
+from linmarg._compiler.tracing.branches import trace
 from tests.reference import wave, wave_design, wave_model
 
 x, y, sigma = wave(30)

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import linmarg as lm
-from linmarg._compiler.program import Program
+from linmarg._compiler.reduction.program import Program
 
 RNG = np.random.default_rng(8)
 T = 2.45e6 + RNG.uniform(0, 300, 3000)

@@ -11,7 +11,7 @@ from scipy import linalg, stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import linmarg as lm
-from linmarg._compiler import program
+from linmarg._compiler.reduction import program
 from tests.reference import (
     KERNELS,
     WAVE,

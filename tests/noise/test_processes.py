@@ -11,7 +11,7 @@ from scipy import stats
 
 import linmarg as lm
 from linmarg.kernels import SHO, Exponential, Matern32, Rotation
-from linmarg.model.uncompiled import Uncompiled
+from linmarg.model.routes.uncompiled import Uncompiled
 
 RNG = np.random.default_rng(3)
 # Unsorted, with a repeated time and a long gap, at a Julian date.

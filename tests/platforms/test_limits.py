@@ -6,7 +6,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from linmarg._compiler.rewrites import exp_of_product, log_in_two_parts
+from linmarg._compiler.graph.rewrites import exp_of_product, log_in_two_parts
 from linmarg._runtime import cgroups
 
 UNLIMITED = "9223372036854771712"

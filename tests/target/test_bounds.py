@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import linmarg as lm
-from linmarg._compiler import integral
-from linmarg.model.route import ROUGH
+from linmarg._compiler.integral import mean as integral
+from linmarg.model.routes.route import ROUGH
 from linmarg.posterior import target_of
 from tests.target.boxes import decays, decays_by_importance
 

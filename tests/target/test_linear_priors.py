@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import linmarg as lm
-from linmarg.model.route import ROUGH
+from linmarg.model.routes.route import ROUGH
 from linmarg.posterior import target_of
 from linmarg.survey.workers import SurveyJob
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._algebra.angles import TURN
 from ..._algebra.common import Array
-from ..._compiler.exponentials import log
+from ..._compiler.elementary.exponentials import log
 from ..._runtime.kernel import CompiledKernel
 from ..._runtime.lanes import (
     Integer,

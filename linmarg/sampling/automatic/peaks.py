@@ -13,7 +13,7 @@ from ..._runtime.threads import ordered_map
 from ...fitting.climbing import Peaks, merged
 from ...fitting.hints import SearchHints, measure_hints
 from ...fitting.search import SETTINGS, Search
-from ...model.route import ROUGH
+from ...model.routes.route import ROUGH
 from ..rejection import Sweep
 from ..weights import normalized
 from .job import Job

@@ -18,7 +18,7 @@ from ..._runtime.threads import check_stop, ordered_map
 from ...fitting.climbing import Peaks
 from ...fitting.hints import SearchHints
 from ...fitting.search import Search
-from ...model.route import ROUGH
+from ...model.routes.route import ROUGH
 from ...results.samples import Samples
 from ..weights import effective_size, normalized, resample
 from .job import Job

@@ -17,7 +17,7 @@ from ..._algebra.common import Array
 from ..._input.seeds import stream
 from ..._runtime.clock import OutOfTimeError
 from ..._runtime.threads import check_stop, ordered_map
-from ...model.route import ROUGH
+from ...model.routes.route import ROUGH
 from ...target.space import Space
 from ..rejection import Chunk
 from ..weights import effective_size, normalized, resample

@@ -18,7 +18,7 @@ import numpy as np
 from ..._algebra.angles import wrap
 from ..._algebra.common import Array
 from ...model.linear_gaussian import structure_of
-from ...model.orbit_roles import orbits_of
+from ...model.structure.orbit_roles import orbits_of
 from ...target.densities import Target
 from ...target.like_terms import dealt, exchangeable, like_terms, shuffled
 from .mixture import Mixture

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..._algebra.common import Array
 from ..._algebra.covariance import Diagonal
-from ..._compiler.columns import Columns
-from ..._compiler.derivatives import with_slopes
-from ..._compiler.tracing import is_close, spread_rows, trace
+from ..._compiler.graph.derivatives import with_slopes
+from ..._compiler.reduction.columns import Columns
+from ..._compiler.tracing.branches import is_close, spread_rows, trace
 from ..._runtime.kernel import can_compile
 from ...fitting.problem import UNDEFINED
 from ...fitting.side_by_side import Evaluate

@@ -1,0 +1,1 @@
+"""Vector code for exp, sin and the other elementary functions."""

@@ -1,0 +1,1 @@
+"""Means over coefficients that have bounds or other priors."""

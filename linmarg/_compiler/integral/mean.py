@@ -1,0 +1,257 @@
+"""The mean of a product of weight functions under a Gaussian, and draws from it.
+
+Bounds and other priors on coefficients are both such weight functions. One variable is
+integrated in closed form. Several are integrated on fixed quasi-random points, as many
+as the scatter of their weights calls for, so the result is repeatable.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._algebra.common import Array
+from ..._runtime.processor import WIDTH
+from ..._runtime.threads import check_stop
+from .intervals import MOMENT_RULE
+from .paths import POINTS, follow_plans, integrate_alone
+from .tilting import WORK_VECTORS, IntegralPlan, plan_integrals
+from .weights import Weight, as_table
+
+#: The numbers of points are powers of two between these. The second takes up to a
+#: tenth of a second.
+FEWEST_POINTS, MOST_POINTS = POINTS, 2**17
+#: A sharp edge leaves a typical error of this over the number of points.
+_ERROR_OF_EDGE = 0.25
+#: A narrow peak of the weights has so many edges.
+_EDGES_OF_PEAK = 2
+#: So many points should hit a spike, since only the cautious ones are sure to reach it.
+_HITS = 20
+#: The points grow by at most this factor at a time, as a few may misjudge the scatter.
+_GROWTH = 32
+#: A check takes at least this many points, to see what the fewest may have missed.
+_CHECK_POINTS = 2**11
+#: Each variable that is placed needs this many points for their scatter to be trusted.
+_POINTS_EACH = 8
+#: Draws that share a set each have points worth this many, so that sharing adds at most
+#: its inverse to the variance of their mean.
+_WORTH_EACH = 16
+#: One call of a kernel works out about this many weights, which then stay in cache.
+_WEIGHTS_AT_ONCE = 2**15
+
+
+@functools.cache
+def _shares(size: int, points: int) -> Array:
+    """Sobol's points, each coordinate moved to the middle of its own interval."""
+    from scipy.stats import qmc
+
+    unit = qmc.Sobol(size, scramble=True, seed=0).random(points)
+    return np.ascontiguousarray((np.floor(unit.T * points) + 0.5) / points)
+
+
+def _powers_in(counts: Array) -> list[int]:
+    """The powers of two that occur, found without a sort."""
+    present = int(np.bitwise_or.reduce(counts, initial=0))
+    return [1 << bit for bit in range(present.bit_length()) if present >> bit & 1]
+
+
+class Integrand:
+    """A weight function for each of some variables."""
+
+    def __init__(self, weights: Sequence[Weight]) -> None:
+        self.size = len(weights)
+        self.table = as_table(weights)
+        #: The largest fraction of points that ignore a variable's spike. The variance
+        #: of the weights then grows by a factor of a few, for any number of variables.
+        self.caution = 1 / max(2, sum(len(w.pieces.low) > 1 for w in weights))
+        #: ln of the height of each weight function.
+        self.heights = np.array([_height(weight) for weight in weights])
+
+
+def _height(weight: Weight) -> float:
+    peak = weight.pieces.take(np.array([weight.peak]))
+    if peak.slope[0] == 0:
+        return float(peak.level[0])
+    return float(peak.line_at(peak.high if peak.slope[0] > 0 else peak.low)[0])
+
+
+class Refined(NamedTuple):
+    log_integral: Array
+    #: How many points each has taken.
+    points: Array
+
+
+class Integrals:
+    """For the Gaussians mean + factor @ normals, of shapes (B, D) and (B, D, N)."""
+
+    def __init__(self, integrand: Integrand, mean: Array, factor: Array) -> None:
+        self._integrand = integrand
+        self._mean, self._factor = mean, factor
+        self._count, size, self._normals = factor.shape
+        padded = self._count + -self._count % WIDTH
+        self._gaussians = np.empty((size, self._normals + 1, padded))
+        self._gaussians[:, :-1, : self._count] = factor.transpose(1, 2, 0)
+        self._gaussians[:, -1, : self._count] = mean.T
+        self._gaussians[..., self._count :] = self._gaussians[..., :1]
+        self._plans: Array | None = None
+
+    def take(self, samples: Array) -> "Integrals":
+        return Integrals(self._integrand, self._mean[samples], self._factor[samples])
+
+    def alone(self) -> Array:
+        """ln of each variable's integral without the others, with shape (D, B)."""
+        size, _, padded = self._gaussians.shape
+        out = np.empty((size, padded))
+        table = self._integrand.table
+        integrate_alone(table, size, self._normals, padded, self._gaussians, out)
+        return out[:, : self._count]
+
+    def upper_limit(self) -> Array:
+        """No integral exceeds that of one variable times the others' heights."""
+        heights = self._integrand.heights
+        return np.asarray((self.alone() - heights[:, None]).min(axis=0) + heights.sum())
+
+    def _planned(self) -> Array:
+        if self._plans is None:
+            size, _, padded = self._gaussians.shape
+            work = np.empty(WIDTH * (size + 1) * (self._normals + WORK_VECTORS))
+            self._plans = np.empty(padded * IntegralPlan.rows(size))
+            plan_integrals(
+                *(self._integrand.table, MOMENT_RULE, size, self._normals, padded),
+                *(self._gaussians, work, self._plans),
+            )
+        return self._plans
+
+    def _follow(
+        self,
+        samples: Array,
+        points: int,
+        shifts: Array | None = None,
+        values: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """The weights of some samples' points, and each sample's row of sums."""
+        check_stop()
+        table, size = self._integrand.table, self._integrand.size
+        weights, sums = np.empty((len(samples), points)), np.empty((len(samples), 3))
+        follow_plans(
+            *(table, size, self._planned(), samples.astype(np.int64), len(samples)),
+            *(_shares(size, points), points, 0 if shifts is None else shifts),
+            *(self._integrand.caution, np.empty(WIDTH * (size + 2 * len(table)))),
+            *(weights, sums, 0 if values is None else values),
+        )
+        return weights, sums
+
+    @staticmethod
+    def _groups(points: Array) -> Iterator[tuple[Array, int]]:
+        """Places that have the same number of points, a few at a time."""
+        for count in _powers_in(points):
+            places = np.flatnonzero(points == count)
+            step = max(1, _WEIGHTS_AT_ONCE // count)
+            for start in range(0, len(places), step):
+                yield places[start : start + step], count
+
+    def estimate(
+        self, points: Array, rng: np.random.Generator | None = None
+    ) -> tuple[Array, Array]:
+        """ln of the integrals on so many points each, and the weights' scatter.
+
+        A sample with no points is left out. With a generator the points are shifted at
+        random, which leaves no bias.
+        """
+        found, scatter = np.full((2, self._count), np.nan)
+        for places, count in self._groups(points):
+            shape = len(places), self._integrand.size
+            shifts = None if rng is None else rng.random(shape)
+            unit, total, squares = self._follow(places, count, shifts)[1].T
+            with np.errstate(all="ignore"):
+                found[places] = unit + np.log(total / count)
+                scatter[places] = np.sqrt(np.abs(count * squares / total**2 - 1))
+        return found, scatter
+
+    def _points_for(self, scatter: Array, tolerance: float) -> Array:
+        """The power of two at which the error should be within the tolerance.
+
+        The error falls as 1/n along one variable, and ever closer to 1/√n along more.
+        With no weight at all, a narrow support may yet be found by more points.
+        """
+        if tolerance == np.inf:
+            return np.full(self._count, FEWEST_POINTS)
+        size = self._integrand.size
+        rate = 0.5 + 0.5 / np.sqrt(max(size - 1, 1))
+        scatter = np.where(np.isnan(scatter), 1.0, scatter)
+        features = self._planned().reshape(-1, IntegralPlan.rows(size), WIDTH)[:, -2:]
+        edges, rarity = features.swapaxes(0, 1).reshape(2, -1)[:, : self._count]
+        # One point in scatter² carries weight, and each edge costs a share of one.
+        edges = edges + _EDGES_OF_PEAK * scatter**2
+        needed = np.fmax(
+            np.fmax((scatter / tolerance) ** (1 / rate), _HITS * rarity),
+            edges * (_ERROR_OF_EDGE / tolerance),
+        )
+        fewest = max(FEWEST_POINTS, _POINTS_EACH * (size - 1))
+        powers = np.ceil(np.log2(np.clip(needed, fewest, MOST_POINTS)))
+        return np.asarray(1 << powers.astype(int))
+
+    def refine(
+        self, tolerance: float, offsets: Array | float = 0.0, margin: float = np.inf
+    ) -> Refined:
+        """Add points until each sample's error should be within the tolerance.
+
+        A sample takes no more once its result plus its offset is more than the margin
+        below the best.
+        """
+        points = np.full(self._count, FEWEST_POINTS)
+        found, scatter = self.estimate(points)
+        while True:
+            needed = np.minimum(self._points_for(scatter, tolerance), _GROWTH * points)
+            heights = found + offsets
+            is_low = heights < heights.max(initial=-np.inf) - margin
+            is_short = (needed > points) & ~is_low
+            if not is_short.any():
+                return Refined(found, points)
+            points = np.where(is_short, needed, points)
+            again = self.estimate(points * is_short)
+            found, scatter = np.where(is_short, again, (found, scatter))
+
+    def log_integral(
+        self, tolerance: float, rng: np.random.Generator | None = None
+    ) -> Array:
+        """With a generator, the last points are shifted at random."""
+        if self._integrand.size == 1:
+            return np.asarray(self.alone()[0])
+        found, points = self.refine(tolerance)
+        return (
+            found
+            if rng is None
+            else self.estimate(np.maximum(points, _CHECK_POINTS), rng)[0]
+        )
+
+    def draw(self, tolerance: float, repeats: int, rng: np.random.Generator) -> Array:
+        """Draws with the shape (B, repeats, D), or NaN where there is no mass.
+
+        Each is picked by weight from a set of points that is shifted at random. Its
+        density is then right to about the square of the tolerance. A large set serves
+        several repeats, each from its own part of the weight.
+        """
+        size = self._integrand.size
+        points = self.refine(tolerance).points
+        each = 1
+        if repeats > 1:
+            worth = points / (1 + self.estimate(points)[1] ** 2)
+            each = int(np.clip(np.nan_to_num(worth.min()) / _WORTH_EACH, 1, repeats))
+        sets = -(-repeats // each)
+        out = np.empty((self._count * sets, each, size))
+        for places, count in self._groups(np.repeat(points, sets)):
+            values = np.empty((len(places), size, count))
+            shifts = rng.random((len(places), size))
+            weights = self._follow(places // sets, count, shifts, values)[0]
+            sums = np.cumsum(weights, axis=1)
+            shares = (np.arange(each) + rng.random((len(places), each))) / each
+            picks = [
+                row[:-1].searchsorted(own * row[-1], "right")
+                for row, own in zip(sums, shares, strict=True)
+            ]
+            picked = values[np.arange(len(places))[:, None], :, picks]
+            out[places] = np.where(sums[:, -1:, None] > 0, picked, np.nan)
+        out = out.reshape(self._count, sets * each, size)
+        return out if each == 1 else out[:, rng.permutation(sets * each)[:repeats]]

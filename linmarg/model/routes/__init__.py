@@ -1,0 +1,1 @@
+"""The ways in which batches of samples are evaluated."""

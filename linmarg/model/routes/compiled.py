@@ -1,0 +1,293 @@
+"""Describe a model to the compiler, and feed batches to the program that results."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from ..._algebra.common import Array
+from ..._algebra.covariance import Whitener
+from ..._algebra.problem import Prior
+from ..._algebra.structured import RotatedIdentity
+from ..._compiler.graph.trace import Trace
+from ..._compiler.reduction.description import (
+    DataDescription,
+    PriorDescription,
+    Slots,
+    TracedColumns,
+    VaryingNoise,
+)
+from ..._compiler.reduction.plan import make_plan
+from ..._compiler.reduction.program import Inputs, Program
+from ..._compiler.reduction.records import NO_SLOT, ZERO_SLOT
+from ..._input.functions import Function, Setting, Values
+from ..._runtime.kernel import can_compile
+from ...bases.binding import BoundBasis
+from ...kernels import states_of
+from ...noise.levels import Level
+from ..structure.dataset import DataSet
+from ..structure.structure import Structure
+from .correlated import time_order, typical_error
+from .sources import Source
+
+#: About how many nanoseconds a sample takes before any work on its rows.
+BASE_COST = 20.0
+#: The same for each number that NumPy makes, and again for each that it whitens.
+_NUMPY_COST = 10.0
+
+
+def obstacle_to_compiling(structure: Structure) -> str | None:
+    """Why the kernels cannot take this noise or this prior."""
+    if not can_compile():
+        return "this system cannot run machine code"
+    return obstacle_in_model(structure)
+
+
+def obstacle_in_model(structure: Structure) -> str | None:
+    """Why the kernels could not take it on any system."""
+    if structure.prior.matrices:
+        return "a prior's cov or precision is a function"
+    for dataset in structure.datasets:
+        noise = dataset.noise
+        may_vary = (
+            noise.is_independent or dataset.filters_in_lanes or dataset.turns_to_axes
+        )
+        if noise.changes_shape and not may_vary:
+            return "parameters change correlated noise by more than a scale"
+        if not noise.changes_shape and noise.fixed().singular:
+            return "some rows are exact"
+    return None
+
+
+class _GivenColumns(NamedTuple):
+    """A source that NumPy evaluates for each batch, by its place among the sources."""
+
+    source: int
+    whitener: Whitener | None
+    #: The order in which the program takes the rows, if it is not that of the data.
+    order: Array | None
+
+
+@attrs.frozen(eq=False)
+class Compiled:
+    """A program, and what NumPy must still work out for it. It holds no user's code."""
+
+    program: Program
+    _parameters: tuple[str, ...]
+    _given_settings: list[int]
+    _given_columns: list[_GivenColumns]
+    #: About how many nanoseconds a sample takes.
+    cost: float
+    #: Whether it pays for one sample. A dense kernel is factored in every lane.
+    serves_one: bool
+
+    @property
+    def needs_numpy(self) -> bool:
+        return bool(self._given_settings or self._given_columns)
+
+    def inputs(self, sources: list[Source], values: Values, count: int) -> Inputs:
+        slots = [values[name].reshape(count) for name in self._parameters]
+        for source in (sources[i] for i in self._given_settings):
+            slots.extend(
+                np.broadcast_to(source.function(values)[0], (count, source.size)).T
+            )
+        given = np.empty((count, self.program.given_size))
+        start = 0
+        for number, whitener, order in self._given_columns:
+            source = sources[number]
+            size = source.size * (1 + source.is_complex)
+            for column in source.columns(values) if size else ():
+                part = given[:, start : start + size]
+                part[:] = column
+                if whitener is not None:
+                    is_finite = np.isfinite(part).all()
+                    part[:] = whitener.whiten(part.T).T if is_finite else np.nan
+                if order is not None:
+                    part[:] = part[:, order]
+                start += size
+        return Inputs(slots, given)
+
+
+class _Describer:
+    def __init__(
+        self,
+        structure: Structure,
+        sources: dict[Hashable, Source],
+        traces: list[Trace | None],
+    ) -> None:
+        self._structure, self._traces = structure, traces
+        self._numbers = {key: number for number, key in enumerate(sources)}
+        self.slots = Slots(structure.parameters)
+        self.given_settings: list[int] = []
+        self.given_columns: list[_GivenColumns] = []
+        self._first_slots: dict[int, int] = {}
+        self.numpy_cost = 0.0
+        #: A mean that varies is one more column, whose coefficient is frozen at one.
+        self._coefficients = len(structure.names)
+
+    def _slot(self, setting: Setting, size: int = 1) -> int:
+        """The slot of a setting, or the first of ``size`` for a function."""
+        if isinstance(setting, str):
+            return self.slots.of_parameter[setting]
+        if not isinstance(setting, Function):
+            return self.slots.constant(setting)
+        return self._source_slot(self._numbers[setting, size], size)
+
+    def _source_slot(self, number: int, size: int) -> int:
+        if number not in self._first_slots:
+            if (trace := self._traces[number]) is not None:
+                self._first_slots[number] = self.slots.computed(trace)
+            else:
+                self._first_slots[number] = self.slots.given(size)
+                self.given_settings.append(number)
+                self.numpy_cost += _NUMPY_COST
+        return self._first_slots[number]
+
+    def _level_slots(self, level: Level, rows: int) -> Array:
+        slots = np.array([self._slot(setting) for setting in level.settings])
+        return np.repeat(slots, rows) if level.of_row is None else slots[level.of_row]
+
+    def _noise(
+        self, dataset: DataSet
+    ) -> tuple[Array, VaryingNoise | None, Whitener | None]:
+        """Reference errors, how they vary, and any whitening to apply first."""
+        noise, rows, whitener = dataset.noise, dataset.size, None
+        if not (noise.changes_shape or dataset.filters_in_lanes):
+            whitener = None if noise.is_independent else noise.fixed()
+            std = noise.fixed().std() if whitener is None else np.ones(rows)
+            if not noise.scale.parameters:
+                return std, None, whitener
+            scale = self._level_slots(noise.scale, rows)
+            return std, VaryingNoise(std, scale, np.full(rows, ZERO_SLOT)), whitener
+        scale, jitter = (
+            self._level_slots(s, rows) for s in (noise.scale, noise.jitter)
+        )
+        sigma = noise.errors()
+        std = np.full(rows, typical_error(dataset, sigma))
+        if noise.process is not None and dataset.filters_in_lanes:
+            trace = self._traces[self._numbers[dataset, "noise"]]
+            states = states_of(noise.process.kernel)
+            return std, VaryingNoise(sigma, scale, jitter, trace, states), None
+        if dataset.turns_to_axes:
+            variances, axes = noise.principal_axes
+            jitter[:] = self._source_slot(self._numbers[dataset, "noise"], 1)
+            return (
+                std,
+                VaryingNoise(np.sqrt(variances), scale, jitter),
+                RotatedIdentity(axes),
+            )
+        return np.where(sigma > 0, sigma, std), VaryingNoise(sigma, scale, jitter), None
+
+    def _varying_pieces(self, dataset: DataSet) -> list[tuple[int, list[int]]]:
+        """The number of each source of columns, and the coefficients of those."""
+        place = dict(zip(dataset.basis.names, dataset.columns.tolist(), strict=True))
+        pieces = [
+            (self._numbers[dataset, term], [place[name] for name in term.names])
+            for term in dataset.basis.terms
+            if term.parameters
+        ]
+        if dataset.mean_parameters:
+            pieces.append((self._numbers[dataset, "mean"], [self._coefficients]))
+            self._coefficients += 1
+        return pieces
+
+    def data(self, dataset: DataSet) -> DataDescription:
+        std, noise, whitener = self._noise(dataset)
+        basis = BoundBasis(tuple(t for t in dataset.basis.terms if not t.parameters))
+        fixed = dataset.columns[np.isin(dataset.basis.names, basis.names)].tolist()
+        traced, given = [], []
+        order = time_order(dataset) if dataset.filters_in_lanes else None
+        more_fixed: list[Array] = []
+        matrix = None
+        for number, columns in self._varying_pieces(dataset):
+            if (trace := self._traces[number]) is None:
+                self.given_columns.append(_GivenColumns(number, whitener, order))
+                passes = 1 if whitener is None else 2
+                self.numpy_cost += _NUMPY_COST * dataset.size * len(columns) * passes
+                given += columns
+                continue
+            constants = trace.fixed_columns()
+            fixed += [columns[output] for output in constants]
+            more_fixed += constants.values()
+            varying = [
+                output for output in range(len(columns)) if output not in constants
+            ]
+            for i, outputs in enumerate(trace.independent_groups(varying)):
+                part = trace.select(outputs, with_conditions=i == 0)
+                if whitener is not None and matrix is None:
+                    matrix = whitener.whiten(np.eye(dataset.size))
+                coefficients = tuple(columns[k] for k in outputs)
+                traced.append(TracedColumns(part, coefficients, matrix))
+
+        unchanging = DataSet(dataset.likelihood, basis, dataset.columns)
+        design = unchanging.design({})
+        target = dataset.fixed_target
+        residue = unchanging.residue({})
+        log_det = 0.0
+        if more_fixed:
+            design = np.column_stack([design, *more_fixed])
+            if residue is not None:
+                residue = np.pad(residue, ((0, 0), (0, len(more_fixed))))
+        if whitener is not None:
+            design = whitener.whiten(design)
+            target = whitener.whiten(target[:, None])[:, 0]
+            residue, log_det = None, whitener.log_det
+        described = DataDescription(
+            target,
+            std,
+            np.array(fixed, int),
+            design,
+            log_det,
+            tuple(traced),
+            tuple(given),
+            noise,
+            residue,
+        )
+        return described if order is None else described.reordered(order)
+
+    def prior(self) -> PriorDescription:
+        bound = self._structure.prior
+        means = self._coefficients - len(self._structure.names)
+        mean = np.pad(bound.constant.mean, (0, means), constant_values=1.0)
+        std = np.pad(bound.constant.std, (0, means))
+        slots = {what: np.full(self._coefficients, NO_SLOT) for what in ("mean", "std")}
+        for what, index, setting in bound.varying:
+            slots[what][index] = self._slot(setting, len(index))
+            if isinstance(setting, Function):  # It gives a value for each coefficient.
+                slots[what][index] += np.arange(len(index))
+        return PriorDescription(
+            Prior(mean, std, bound.constant.blocks), slots["mean"], slots["std"]
+        )
+
+
+def compile_model(
+    structure: Structure, sources: dict[Hashable, Source], traces: list[Trace | None]
+) -> Compiled | None:
+    """``traces`` has one for each source, or None where NumPy is to evaluate it.
+
+    The result is None if the planner declines the model.
+    """
+    by_key = dict(zip(sources, traces, strict=True))
+    if any(
+        d.filters_in_lanes and by_key[d, "noise"] is None for d in structure.datasets
+    ):
+        return None
+    describer = _Describer(structure, sources, traces)
+    data = [describer.data(dataset) for dataset in structure.datasets]
+    with np.errstate(all="ignore"):
+        plan = make_plan(data, describer.prior())
+        if plan is None:
+            return None
+        program = Program(plan, describer.slots)
+    cost = BASE_COST + program.cost + describer.numpy_cost
+    return Compiled(
+        program,
+        structure.parameters,
+        describer.given_settings,
+        describer.given_columns,
+        cost,
+        not any(
+            d.noise.has_dense_kernel and d.filters_in_lanes for d in structure.datasets
+        ),
+    )

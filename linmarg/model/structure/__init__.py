@@ -1,0 +1,1 @@
+"""Names, data and priors, bound to each other."""
