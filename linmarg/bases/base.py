@@ -6,15 +6,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable
 from typing import Any
 
-from .._algebra.common import Array
+from .._algebra.common import Array, Numbers
 from .._input.arrays import as_names
 from .._input.functions import signature_parameters
 from .._input.messages import call_repr
+from .._input.tables import X
 from .._runtime.counts import as_count
-
-
-class UnboundError(AttributeError, ValueError):
-    """A basis takes its names from data that it has not seen yet."""
+from . import compose
+from .binding import BoundBasis, design_matrix
 
 
 class Basis(ABC):
@@ -77,14 +76,10 @@ class Basis(ABC):
         ValueError
             If a parameter's value is missing or not allowed, or a column is not finite.
         """
-        from .binding import design_matrix
-
         return design_matrix(self, x, parameters)
 
     def __add__(self, other: Basis) -> Basis:
         """The columns of both."""
-        from .compose import Sum
-
         return Sum.of(self, other) if isinstance(other, Basis) else NotImplemented
 
     def __radd__(self, other: int) -> Basis:
@@ -93,8 +88,6 @@ class Basis(ABC):
 
     def __mul__(self, other: Basis) -> Basis:
         """The products of all pairs of columns, named ``"a*b"``."""
-        from .compose import Product
-
         return Product((self, other)) if isinstance(other, Basis) else NotImplemented
 
     def rename(self, /, **changes: str) -> Basis:
@@ -110,8 +103,6 @@ class Basis(ABC):
         ValueError
             If an old name is unknown, or two parameters would have one linear name.
         """
-        from .compose import Renamed
-
         return Renamed(self, changes)
 
     def on(self, column: Hashable) -> Basis:
@@ -122,8 +113,6 @@ class Basis(ABC):
         Basis
             A new one, which gets that column as its x.
         """
-        from .compose import On
-
         return On(self, column)
 
     def named(self, name: str) -> Basis:
@@ -134,8 +123,6 @@ class Basis(ABC):
         Basis
             A new one, with the same columns.
         """
-        from .compose import Named
-
         return Named(self, as_names([name])[0])
 
     def repeat(
@@ -170,8 +157,6 @@ class Basis(ABC):
         >>> lm.GaussianLine("center", "width").repeat(2, shared=["width"]).parameters
         ('center_1', 'width', 'center_2')
         """
-        from .compose import Repeated
-
         common = as_names([shared] if isinstance(shared, str) else shared, "shared")
         return Repeated(self, as_count(n, "n"), common, order_by)
 
@@ -180,17 +165,32 @@ class Basis(ABC):
         return call_repr(type(self).__name__, **public)
 
 
-def names_of(basis: Basis) -> tuple[str, ...]:
-    """A basis's names, checked."""
-    try:
-        names = as_names(basis.names, "linear names")
-    except UnboundError:
-        raise
-    except AttributeError:
-        names = ()
-    if not names:
-        raise TypeError(
-            f"{type(basis).__name__} must set `names`, a tuple with the name of each "
-            "linear parameter"
-        )
-    return names
+class _Composite(Basis):
+    """What makes a record of `compose` a basis."""
+
+    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
+        return BoundBasis.of(self).columns(x, parameters)
+
+
+class Sum(compose.Sum, _Composite):  # type: ignore[override]
+    pass
+
+
+class Product(compose.Product, _Composite):  # type: ignore[override]
+    pass
+
+
+class On(compose.On, _Composite):  # type: ignore[override]
+    pass
+
+
+class Named(compose.Named, _Composite):  # type: ignore[override]
+    pass
+
+
+class Renamed(compose.Renamed, _Composite):  # type: ignore[override]
+    pass
+
+
+class Repeated(compose.Repeated, _Composite):  # type: ignore[override]
+    pass

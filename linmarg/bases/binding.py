@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
@@ -14,18 +15,19 @@ from .._input.functions import Values, read_values, require_at, snapshot
 from .._input.tables import X, length, read_x, require_finite
 from .._input.units import Unit
 from .._runtime.memory import require_memory
-from .base import Basis, names_of
-from .builtin import BuiltIn, BuiltInTerm, settle_built_in
 from .compose import Combination, Named, On, Product, Renamed, Repeated, Sum, Wrapper
 from .families import Family
-from .terms import ProductTerm, SingleTerm, Term, View
+from .protocol import AnyBasis, names_of
+from .terms import ProductTerm, SelfBinding, SingleTerm, Term, View
+
+_Basis = TypeVar("_Basis", bound=AnyBasis)
 
 #: A model's copy of a basis has this attribute, so that `Basis.design_matrix` can bring
 #: a new x to the unit in which the copy's settings are given.
 _SETTLED_UNIT = "_x_unit"
 
 
-def _settled(basis: Basis, xs: list[X], unit: Unit) -> Basis:
+def _settled(basis: AnyBasis, xs: list[X], unit: Unit) -> Any:
     if isinstance(basis, Combination):
         return type(basis)(tuple(_settled(part, xs, unit) for part in basis.parts))
     if isinstance(basis, On):
@@ -34,21 +36,19 @@ def _settled(basis: Basis, xs: list[X], unit: Unit) -> Basis:
         unit = view.unit(unit)
     if isinstance(basis, Wrapper):
         return attrs.evolve(basis, inner=_settled(basis.inner, xs, unit))
-    return (
-        settle_built_in(basis, xs, unit)
-        if isinstance(basis, BuiltIn)
-        else snapshot(basis)
-    )
+    if isinstance(basis, SelfBinding):
+        return basis._settled(xs, unit)
+    return snapshot(basis)
 
 
-def settle(basis: Basis, xs: list[X], unit: Unit) -> Basis:
+def settle(basis: _Basis, xs: list[X], unit: Unit) -> _Basis:
     """A copy with all that depends on the data filled in: names, ranges and units."""
-    copy = _settled(basis, xs, unit)
+    copy: _Basis = _settled(basis, xs, unit)
     object.__setattr__(copy, _SETTLED_UNIT, unit)
     return copy
 
 
-def columns_read(basis: Basis) -> set[Hashable]:
+def columns_read(basis: AnyBasis) -> set[Hashable]:
     """The columns of a table that a basis reads. None stands for x as a whole."""
     if isinstance(basis, On):
         return {basis.column}
@@ -56,7 +56,7 @@ def columns_read(basis: Basis) -> set[Hashable]:
         return columns_read(basis.inner)
     if isinstance(basis, Combination):
         return {column for part in basis.parts for column in columns_read(part)}
-    return BuiltInTerm.columns_read(basis) if isinstance(basis, BuiltIn) else {None}
+    return basis._reads() if isinstance(basis, SelfBinding) else {None}
 
 
 @attrs.frozen(eq=False)
@@ -76,7 +76,7 @@ class BoundBasis:
         )
 
     @classmethod
-    def of(cls, basis: Basis | None, view: View = View()) -> BoundBasis:  # noqa: B008
+    def of(cls, basis: AnyBasis | None, view: View = View()) -> BoundBasis:  # noqa: B008
         """Take a basis apart."""
         if basis is None:
             return cls()
@@ -101,11 +101,12 @@ class BoundBasis:
             return cls(
                 (ProductTerm(tuple(map(view.name, names_of(basis))), left, right),)
             )
-        kind = BuiltInTerm if isinstance(basis, BuiltIn) else SingleTerm
-        return cls((kind(basis, view),))
+        if isinstance(basis, SelfBinding):
+            return cls((basis._term(view),))
+        return cls((SingleTerm(basis, view),))
 
     @classmethod
-    def _unrepeated(cls, basis: Basis, view: View) -> BoundBasis:
+    def _unrepeated(cls, basis: AnyBasis, view: View) -> BoundBasis:
         bound = cls.of(basis, view)
         if bound.families:
             raise ValueError(
@@ -184,7 +185,9 @@ class BoundBasis:
         return matrix.T
 
 
-def design_matrix(basis: Basis, x: object, parameters: Mapping[str, object]) -> Array:
+def design_matrix(
+    basis: AnyBasis, x: object, parameters: Mapping[str, object]
+) -> Array:
     """What `Basis.design_matrix` returns."""
     is_settled = hasattr(basis, _SETTLED_UNIT)
     rows, unit = read_x(

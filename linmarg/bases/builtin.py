@@ -26,7 +26,7 @@ from .._input.units import Label, Unit, combine, has_unit, span
 from .._runtime.counts import as_count
 from .._runtime.memory import require_columns
 from .base import Basis
-from .terms import SingleTerm, View
+from .terms import SelfBinding, SingleTerm, View
 
 #: The unit of each kind of setting, given that of x.
 _UNITS: dict[str, Callable[[Unit], Unit]] = {
@@ -65,7 +65,7 @@ def optional_names(names: Iterable[str] | None) -> tuple[str, ...]:
     return () if names is None else as_names(names, "linear names")
 
 
-class BuiltIn(Basis):
+class BuiltIn(Basis, SelfBinding):
     """A frozen attrs basis. Its ``names`` are ``name``, or a field, or defaults.
 
     A family may override the methods `_settle_on`, `_reads`, `_column_units` and
@@ -134,6 +134,14 @@ class BuiltIn(Basis):
                 wanted = field.metadata["unit"](self._settings_unit(unit))
                 self._set_number(field, value, wanted)
 
+    def _settled(self, xs: list[X], unit: Unit) -> BuiltIn:
+        copy = snapshot(self)
+        copy._settle_on(xs, unit)
+        return copy
+
+    def _term(self, view: View) -> BuiltInTerm:
+        return BuiltInTerm(self, view)
+
     def _reads(self) -> set[Hashable]:
         return {None}
 
@@ -156,12 +164,6 @@ class BuiltIn(Basis):
         return call_repr(type(self).__name__, **shown)
 
 
-def settle_built_in(basis: BuiltIn, xs: list[X], unit: Unit) -> BuiltIn:
-    copy = snapshot(basis)
-    copy._settle_on(xs, unit)
-    return copy
-
-
 class BuiltInTerm(SingleTerm):
     """A built-in basis knows its units, and its columns need no checks."""
 
@@ -173,7 +175,7 @@ class BuiltInTerm(SingleTerm):
         functions = [v for _, v in self.basis._settings() if isinstance(v, Function)]
         self.runs_users_code = self._is_overridden or bool(functions)
         if not view.picks:
-            self.reads = self.columns_read(self.basis)
+            self.reads = self.basis._reads()
 
     def settings(self) -> dict[str, object]:
         """Its settings, with parameters under the model's names."""
@@ -184,10 +186,6 @@ class BuiltInTerm(SingleTerm):
 
     def settings_unit(self, unit: Unit) -> Unit:
         return self.basis._settings_unit(self.view.unit(unit))
-
-    @staticmethod
-    def columns_read(basis: BuiltIn) -> set[Hashable]:
-        return basis._reads()
 
     def columns(self, x: X, values: Values) -> list[Array]:
         if self._is_overridden:

@@ -1,43 +1,49 @@
 """Sums, products and relabellings of bases.
 
-These only record how bases were combined. `binding` takes them apart again.
+These only record how bases were combined. `base` makes each a `Basis`, and `binding`
+takes them apart again.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 
-from .._algebra.common import Array, Numbers
 from .._input.arrays import as_names, require_known, unique
 from .._input.messages import call_repr, listing
-from .._input.tables import X
 from .._runtime.memory import require_columns
-from .base import Basis, UnboundError, names_of
+from .protocol import AnyBasis, UnboundError, names_of
 
 
-class _Composite(Basis):
+class _Record:
+    if TYPE_CHECKING:  # `base` joins each record to `Basis`, which has these.
+        vectorized: bool
+
+        @property
+        def names(self) -> tuple[str, ...]: ...
+
+        @property
+        def parameters(self) -> tuple[str, ...]: ...
+
+        def columns(self, x: Any, *args: Any, **parameters: Any) -> Iterable[Any]: ...
+
     def __attrs_post_init__(self) -> None:
         with suppress(UnboundError):
             names_of(self)
 
-    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
-        from .binding import BoundBasis
 
-        return BoundBasis.of(self).columns(x, parameters)
-
-
-def _bracketed(basis: Basis) -> str:
+def _bracketed(basis: AnyBasis) -> str:
     return f"({basis!r})" if isinstance(basis, Combination) else repr(basis)
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
-class Combination(_Composite):
+class Combination(_Record):
     """A basis made of several others."""
 
-    parts: tuple[Basis, ...]
+    parts: tuple[AnyBasis, ...]
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -47,12 +53,12 @@ class Combination(_Composite):
 @attrs.frozen(eq=False, repr=False, slots=False)
 class Sum(Combination):
     @classmethod
-    def of(cls, *bases: Basis) -> Sum:
+    def of(cls, *bases: AnyBasis) -> Self:
         flat = (basis.parts if isinstance(basis, Sum) else [basis] for basis in bases)
         return cls(tuple(part for parts in flat for part in parts))
 
     @property
-    def names(self) -> tuple[str, ...]:  # type: ignore[override]
+    def names(self) -> tuple[str, ...]:
         return tuple(name for part in self.parts for name in names_of(part))
 
     def __repr__(self) -> str:
@@ -62,7 +68,7 @@ class Sum(Combination):
 @attrs.frozen(eq=False, repr=False, slots=False)
 class Product(Combination):
     @property
-    def names(self) -> tuple[str, ...]:  # type: ignore[override]
+    def names(self) -> tuple[str, ...]:
         left, right = map(names_of, self.parts)
         require_columns(len(left) * len(right), "this product of bases")
         return tuple(f"{a}*{b}" for a in left for b in right)
@@ -72,13 +78,13 @@ class Product(Combination):
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
-class Wrapper(_Composite):
+class Wrapper(_Record):
     """One basis, seen through a change."""
 
-    inner: Basis
+    inner: AnyBasis
 
     @property
-    def names(self) -> tuple[str, ...]:  # type: ignore[override]
+    def names(self) -> tuple[str, ...]:
         return names_of(self.inner)
 
     @property
@@ -107,7 +113,7 @@ class Renamed(Wrapper):
     changes: dict[str, str]
 
     @property
-    def names(self) -> tuple[str, ...]:  # type: ignore[override]
+    def names(self) -> tuple[str, ...]:
         names = names_of(self.inner)
         require_known(self.changes, names + self.inner.parameters, "name to rename")
         as_names(set(self.changes.values()), "new names")
@@ -162,7 +168,7 @@ class Repeated(Wrapper):
         return self._numbered(names_of(self.inner) + self.own_parameters)
 
     @property
-    def names(self) -> tuple[str, ...]:  # type: ignore[override]
+    def names(self) -> tuple[str, ...]:
         copies = self._numbered(names_of(self.inner))
         return tuple(name for copy in copies for name in copy.values())
 
@@ -177,19 +183,20 @@ class Repeated(Wrapper):
         return f"{_bracketed(self.inner)}.repeat({arguments})"
 
 
-def with_copies(basis: Basis | None, count: int) -> Basis | None:
+def with_copies(basis: Any, count: int) -> Any:
     """The basis with only the first few copies of whatever it repeats."""
     if isinstance(basis, Repeated):
         return attrs.evolve(basis, count=count) if count else None
     if isinstance(basis, Sum):
         parts = (with_copies(part, count) for part in basis.parts)
         kept = tuple(part for part in parts if part is not None)
-        return Sum(kept) if kept else None
+        return attrs.evolve(basis, parts=kept) if kept else None
     if not isinstance(basis, Wrapper):
         return basis
     if (inner := with_copies(basis.inner, count)) is None:
         return None
     if isinstance(basis, Renamed):
         left = names_of(inner) + inner.parameters
-        return Renamed(inner, {k: v for k, v in basis.changes.items() if k in left})
+        changes = {k: v for k, v in basis.changes.items() if k in left}
+        return attrs.evolve(basis, inner=inner, changes=changes)
     return attrs.evolve(basis, inner=inner)

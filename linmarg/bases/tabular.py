@@ -15,8 +15,8 @@ from .._input.messages import listing
 from .._input.tables import X, numbers, pick
 from .._input.units import Unit
 from .._runtime.errors import InputWarning, warn
-from .base import UnboundError
 from .builtin import BuiltIn
+from .protocol import UnboundError
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
+from typing import Any
 
 import attrs
 import numpy as np
@@ -22,7 +23,7 @@ from .._input.functions import (
 from .._input.messages import describe, listing
 from .._input.tables import X, length, pick, take
 from .._input.units import Unit
-from .base import Basis, names_of
+from .protocol import AnyBasis, names_of
 
 
 @attrs.frozen
@@ -81,7 +82,7 @@ class Term(ABC):
 class SingleTerm(Term):
     """One `Basis` that is not made of others. What it returns is checked."""
 
-    def __init__(self, basis: Basis, view: View) -> None:
+    def __init__(self, basis: AnyBasis, view: View) -> None:
         self.basis, self.view = basis, view
         self._names_inside = names_of(basis)
         self._sources = {name: view.name(name) for name in basis.parameters}
@@ -125,6 +126,21 @@ class SingleTerm(Term):
             )
         shape = (size,) if count is None else (count, size)
         return [as_result(column, shape, self.label, values) for column in columns]
+
+
+class SelfBinding(ABC):
+    """A basis that knows more than its columns, as the built-in ones do."""
+
+    @abstractmethod
+    def _settled(self, xs: list[X], unit: Unit) -> Any:
+        """A copy with all that depends on the data filled in."""
+
+    @abstractmethod
+    def _reads(self) -> set[Hashable]:
+        """The columns of a table that it reads. None stands for x as a whole."""
+
+    @abstractmethod
+    def _term(self, view: View) -> Term: ...
 
 
 class ProductTerm(Term):

@@ -12,8 +12,9 @@ from .._input.arrays import as_names, require_known, unique
 from .._input.functions import Function, Values
 from .._input.messages import listing
 from .._input.tables import X, column_names, read_x, require_finite
-from ..bases.base import Basis, names_of
+from ..bases.base import Basis
 from ..bases.binding import BoundBasis
+from ..bases.protocol import names_of
 from .structure.dataset import DataSet
 from .structure.structure import Structure
 

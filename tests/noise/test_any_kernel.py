@@ -11,6 +11,7 @@ from scipy import integrate, stats
 import linmarg as lm
 from linmarg import kernels
 from linmarg.model.linear_gaussian import router_of
+from linmarg.model.routes.route import EXACT
 
 RNG = np.random.default_rng(0)
 T, Y, ERRORS = RNG.uniform(0, 30, 43), RNG.normal(size=43), RNG.uniform(0.2, 0.4, 43)
@@ -82,7 +83,7 @@ def compiled_only(model, values):
     route, out = router_of(model).for_batch(values, 800), np.empty(800)
     assert not route.compiled.needs_numpy
     inputs = route.compiled.inputs(route.sources, values, 800)
-    route.compiled.program.log_evidence(inputs, lm.model.route.EXACT, out)
+    route.compiled.program.log_evidence(inputs, EXACT, out)
     return out
 
 
