@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ._algebra.common import Array
-from ._input.alignment import require_aligned, row_labels
+from ._input.alignment import require_aligned, row_labels, warn_of_unit_attributes
 from ._input.arrays import read_complex, read_masked, read_only, require, unique
 from ._input.curves import laid_out_as, require_along_last_axis, require_labels_along_x
 from ._input.functions import (
@@ -22,9 +22,10 @@ from ._input.functions import (
 )
 from ._input.messages import call_repr
 from ._input.tables import X, convert_x, length, read_x, require_finite, take
-from ._input.units import Unit, combine, convert, span, split_unit
+from ._input.units import Unit, WithUnit, combine, convert, span, split_unit
+from ._runtime.errors import InputWarning, warn
 from .bases import Basis
-from .noise import DenseNoise, DiagonalNoise, Noise
+from .noise import BandedNoise, DenseNoise, DiagonalNoise, Noise
 from .noise.base import is_built_in, noise_labels, unmeasured_rows
 from .noise.bound import BoundNoise
 from .noise.levels import Groups, LevelSetting, read_level
@@ -63,13 +64,6 @@ def _errors_for_curves(value: object, kind: str, unit: Unit, masked: Array) -> A
         return array if kind == "sigma" else 1 / np.sqrt(np.abs(array))
 
 
-def _in_unit_of(y: Any, zeros: Any) -> Any:
-    """The masked zeros as a column of astropy's, which is how y can have a unit."""
-    from astropy.table import MaskedColumn
-
-    return MaskedColumn(zeros, unit=y.unit)
-
-
 def _read_noise(kind: str, value: object, unit: Unit, masked: Array) -> Noise:
     if kind == "noise":
         if not isinstance(value, Noise):
@@ -100,9 +94,8 @@ def _require_one_noise(given: dict[str, Any], jitter: object) -> None:
         )
 
 
-def _read_rows(x: object, y: Any, unit: Unit) -> tuple[X, Unit, Array, Array]:
-    """x, its unit, y, and the rows that a mask on either leaves out."""
-    data, masked = read_complex(y, "y", unit)
+def _read_rows(x: object, data: Array, masked: Array) -> tuple[X, Unit, Array]:
+    """x, its unit, and the rows that a mask on x or y leaves out."""
     if data.ndim != 1:
         raise ValueError("y must be an array, but is one number")
     if len(data) == 0:
@@ -114,7 +107,7 @@ def _read_rows(x: object, y: Any, unit: Unit) -> tuple[X, Unit, Array, Array]:
         )
     if not isinstance(table, dict) and table.dtype.kind == "f" and table.ndim == 1:
         masked = masked | read_masked(x, "x", x_unit)[1]
-    return table, x_unit, data, masked
+    return table, x_unit, masked
 
 
 def _unmeasured(noise: Noise, kind: str, count: int) -> Array:
@@ -125,6 +118,30 @@ def _unmeasured(noise: Noise, kind: str, count: int) -> Array:
             f"unequal lengths: y has length {count}, but {kind} has size {rows.size}"
         )
     return rows
+
+
+def _warn_of_exact_rows(noise: Noise, kind: str, missing: Array) -> None:
+    """An error of zero is a constraint, but more often the root of an empty bin."""
+    if type(noise) is DiagonalNoise:
+        errors = noise.sigma
+    elif type(noise) is DenseNoise:
+        errors = np.diag(noise.cov)
+    elif type(noise) is BandedNoise:
+        errors = noise.bands[0]
+    else:
+        return
+    rows = np.flatnonzero((errors == 0) & ~missing)
+    if len(rows) == 0:
+        return
+    cause = f"sigma[{rows[0]}] is zero"
+    if kind != "sigma":
+        cause = f"{kind} gives row {rows[0]} an error of zero"
+    more = f" That holds for {len(rows)} rows." if len(rows) > 1 else ""
+    warn(
+        f"{cause}, so the curve must pass through that point exactly.{more} If that "
+        "is not meant, mask the row or give it an error.",
+        InputWarning,
+    )
 
 
 def _for_both_parts(noise: Noise, twice: Array) -> Noise:
@@ -154,7 +171,8 @@ class Likelihood:
         parts, which are independent.
     sigma, ivar : array_like
         Independent errors or inverse variances. ``sigma=inf``, ``ivar=0`` or a masked
-        entry leaves a row out, whatever it holds. ``sigma=0`` makes it exact.
+        entry leaves a row out, whatever it holds. ``sigma=0`` makes it exact,
+        with an `InputWarning`.
     cov : array_like, shape (N, N)
     noise : Noise
     jitter, scale : float, str, function or mapping
@@ -218,17 +236,20 @@ class Likelihood:
         _require_one_noise(given, jitter)
         if basis is not None and not isinstance(basis, Basis):
             raise TypeError(f"basis must be an instance of Basis, not {basis!r}")
-        if np.ndim(y) > 1:
+        warn_of_unit_attributes(y, sigma)
+        numbers, unit = split_unit(y)
+        data, masked = read_complex(numbers, "y")
+        if data.ndim > 1:
             options = {"jitter": jitter, "scale": scale, "groups": groups, "mean": mean}
-            self._read_curves(x, y, given, options | {"basis": basis, "name": name})
+            options |= {"basis": basis, "name": name}
+            self._read_curves(x, y, data, masked, unit, given, options)
             return
         by_row = {"x": x, "y": y, "sigma": sigma, "ivar": ivar, "mean": mean}
         labels = (row_labels(name, value) for name, value in by_row.items())
         require_aligned(
             *labels, row_labels("cov", cov, square=True), noise_labels(noise)
         )
-        unit = split_unit(y)[1]
-        table, x_unit, data, masked = _read_rows(x, y, unit)
+        table, x_unit, masked = _read_rows(x, data, masked)
         kind, value = next(iter(given.items()), ("sigma", 0.0))
         noise = _read_noise(kind, value, unit, masked)
         if isinstance(noise, ProcessNoise):
@@ -259,13 +280,20 @@ class Likelihood:
             _errors_of_curves=None,
         )
         self._bind_noise()
+        if self._bound_noise.jitter.is_zero:
+            _warn_of_exact_rows(noise, kind, missing)
 
     def _read_curves(
-        self, x: object, y: Any, given: dict[str, Any], options: dict[str, Any]
+        self,
+        x: object,
+        y: Any,
+        data: Array,
+        missing: Array,
+        unit: Unit,
+        given: dict[str, Any],
+        options: dict[str, Any],
     ) -> None:
         """All but y and its errors is read as for one curve, which is zero."""
-        unit = split_unit(y)[1]
-        data, missing = read_complex(y, "y", unit)
         if data.size == 0:
             raise ValueError(f"y is empty: it has shape {data.shape}")
         require_along_last_axis(data.shape, length(read_x(x)[0]))
@@ -283,9 +311,7 @@ class Likelihood:
         zeros = np.ma.array(
             np.zeros(data.shape[-1], data.dtype), mask=missing.all(axis=curves)
         )
-        one = Likelihood(
-            x, zeros if unit is None else _in_unit_of(y, zeros), **given, **options
-        )
+        one = Likelihood(x, WithUnit(zeros, unit), **given, **options)
         missing = missing | one.missing
         remedy = (
             "must be finite. To leave a point out, mask it or set its sigma to inf."

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy import stats
 
 import linmarg as lm
@@ -18,6 +19,8 @@ ROOT = Path(__file__).parents[1]
 EDGES = [0.1, 1, 2, 5, 10, 30, 100]
 MASSES = np.array([0.0000, 0.3443, 0.0836, 0.1106, 0.2379, 0.2235])
 LOG_Z = -13.14443
+#: For a test whose errors of zero are meant.
+exact_rows = pytest.mark.filterwarnings("ignore:.*must pass through that point exactly")
 
 
 def exercise2():
@@ -86,8 +89,11 @@ def by_kernel(model, kernel, **values):
     return out
 
 
-def assert_paths(model, expected, tolerance=1e-7, **values):
-    """The careful path, a scalar call, a batch, the stack of QRs and both kernels."""
+def assert_paths(model, expected, tolerance=1e-7, *, may_decline=(), **values):
+    """The careful path, a scalar call, a batch, the stack of QRs and both kernels.
+
+    Only the kernels in ``may_decline`` may answer NaN.
+    """
     assert np.isclose(
         model.marginalize(**values).log_evidence, expected, 1e-10, tolerance
     )
@@ -108,7 +114,8 @@ def assert_paths(model, expected, tolerance=1e-7, **values):
         assert np.isclose(out[-1], expected, 1e-10, tolerance)
         for kernel in KERNELS if route.compiled else ():
             found = by_kernel(model, kernel, **many)[-1]
-            assert np.isnan(found) or np.isclose(found, expected, 1e-10, tolerance)
+            if not (kernel in may_decline and np.isnan(found)):
+                assert np.isclose(found, expected, 1e-10, tolerance), kernel
 
 
 def run_python(code, *arguments, cwd=None, **environment):

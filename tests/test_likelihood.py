@@ -7,6 +7,7 @@ import linmarg as lm
 from tests.reference import (
     assert_paths,
     covariance,
+    exact_rows,
     textbook,
     wave,
     wave_design,
@@ -108,6 +109,7 @@ def test_all_rows_missing_leaves_the_prior(options):
 
 
 @pytest.mark.parametrize("count", [1, 2, 3])
+@exact_rows
 def test_exact_rows_are_constraints(count):
     errors = changed(sigma, np.arange(12) < count, 0)
     a, A, expected = textbook(y, M, np.diag(errors**2), *PRIOR)
@@ -134,6 +136,7 @@ def test_singular_noise_covariance():
 
 @pytest.mark.parametrize("rank", [0, 4])
 @pytest.mark.parametrize("seed", range(5))
+@exact_rows
 def test_redundant_constraints_give_the_density_on_the_subspace(rank, seed):
     rng = np.random.default_rng(seed)
     root = rng.normal(size=(12, rank))
@@ -148,6 +151,7 @@ def test_redundant_constraints_give_the_density_on_the_subspace(rank, seed):
 
 
 @pytest.mark.parametrize("unit", [1e-25, 1, 1e25])
+@exact_rows
 def test_contradictory_constraints_in_any_units(unit):
     def model(last):
         data = np.array([1, 2, last]) * unit
@@ -161,6 +165,7 @@ def test_contradictory_constraints_in_any_units(unit):
         result.posterior  # noqa: B018
 
 
+@exact_rows
 def test_constraints_under_priors_of_very_different_widths():
     design = np.array([[1.0, 1], [1, 2]])
     result = lm.marginalize([3, 3 + 1e-8], design, [0, 0], 0, [1e24, 1e-16])

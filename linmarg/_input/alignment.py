@@ -75,6 +75,18 @@ def require_values_aligned(values: Mapping[str, object]) -> None:
     require_aligned(*(row_labels(name, value) for name, value in values.items()))
 
 
+def warn_of_unit_attributes(y: object, sigma: object) -> None:
+    """``attrs["units"]`` is free text, which arithmetic leaves stale. None converts."""
+    notes = [getattr(value, "attrs", None) for value in (y, sigma)]
+    ours, theirs = (n.get("units") if isinstance(n, Mapping) else None for n in notes)
+    if isinstance(ours, str) and isinstance(theirs, str) and ours != theirs:
+        warn(
+            f"the attrs of y and sigma give the units {ours!r} and {theirs!r}, which "
+            "are not converted. Put both in one unit, or pass Quantities.",
+            InputWarning,
+        )
+
+
 def names_on(value: object, axis: int = 0) -> tuple[str, ...] | None:
     """The labels of one axis, if they are text and so may be names."""
     labels = axis_labels(value)

@@ -11,6 +11,7 @@ from .._algebra.common import Array, Numbers
 from .._algebra.covariance import NotPositiveError, Root, factor_dense
 from .._compiler.tracing.tracer import Tracer, assume
 from .._runtime.errors import ParameterError
+from .containers import is_gap
 from .messages import listing
 from .units import Unit, convert, split_unit
 
@@ -27,11 +28,7 @@ def read_only(array: Array) -> Array:
 def is_missing(cell: object) -> bool:
     """Whether one cell of an array of objects stands for no value."""
     is_nan = isinstance(cell, float | np.floating) and bool(np.isnan(cell))
-    return cell is None or is_nan or _is_masked(cell)
-
-
-def _is_masked(cell: object) -> bool:
-    return cell is np.ma.masked or type(cell).__name__ in ("NAType", "NaTType")
+    return cell is None or is_nan or is_gap(cell)
 
 
 def _complaint(raw: Array, name: str) -> str:
@@ -59,23 +56,12 @@ def read_masked(value: object, name: str, unit: Unit = None) -> tuple[Array, Arr
     plain = convert(*split_unit(value), unit, name)
     mask = None
     if np.ma.isMaskedArray(plain):
-        plain, mask = plain.data, np.ma.getmaskarray(plain)
-    elif hasattr(plain, "isna") and hasattr(plain, "ndim"):
-        kinds = plain.dtypes if plain.ndim == 2 else [plain.dtype]
-        # pandas.NA is a mask. NaN in an ordinary column is a bad number.
-        nullable = [not isinstance(kind, np.dtype) for kind in kinds]
-        if any(nullable):
-            mask = np.asarray(plain.isna()) & np.array(nullable)
-            plain = plain.to_numpy(dtype=object)
+        plain, mask = plain.data, np.ma.getmaskarray(plain).copy()
     try:
         raw = np.asarray(plain)
     except ValueError as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
-    if raw.dtype == object:
-        gaps = np.array([_is_masked(cell) for cell in raw.flat], bool).reshape(
-            raw.shape
-        )
-        mask = gaps if mask is None else mask | gaps
+    if raw.dtype == object and mask is not None:
         raw = np.where(mask, np.nan, raw)
     is_real = raw.dtype.kind in "biuf" or (
         raw.dtype == object and value is not None and all(map(_is_number, raw.flat))
@@ -93,15 +79,12 @@ def read_masked(value: object, name: str, unit: Unit = None) -> tuple[Array, Arr
 
 def read_complex(value: Any, name: str, unit: Unit = None) -> tuple[Array, Array]:
     """`read_masked`, which also takes complex numbers, and keeps them so."""
-    try:
-        is_complex = np.iscomplexobj(value)
-    except (TypeError, ValueError):  # It is no array, as `read_masked` will say.
-        is_complex = False
-    if not is_complex:
-        return read_masked(value, name, unit)
-    real, mask = read_masked(np.real(value), name, unit)
+    plain = convert(*split_unit(value), unit, name)
+    if isinstance(plain, list) or not np.iscomplexobj(plain):
+        return read_masked(plain, name)
+    real, mask = read_masked(np.real(plain), name)
     array = real.astype(complex)
-    array.imag = read_masked(np.imag(value), name, unit)[0]
+    array.imag = read_masked(np.imag(plain), name)[0]
     return array, mask
 
 

@@ -12,11 +12,10 @@ import numpy as np
 from .._algebra.common import Array
 from .._runtime.errors import InputWarning, warn
 from .arrays import is_missing, read_complex
+from .containers import EXACT_INTEGERS
 from .messages import listing
-from .units import Unit, split_unit
+from .units import Unit, WithUnit, split_unit
 
-#: Doubles hold every whole number up to this. Beyond it they would merge identifiers.
-_EXACT_INTEGERS = 2**53
 #: Single precision is too coarse if its step is this share of the typical spacing.
 _COARSE_STEP = 0.05
 #: Numbers above the first look like dates, for which a step above the second, as a
@@ -120,17 +119,16 @@ def _as_text(cells: Array, name: str) -> Array:
 
 def _cells(value: Any) -> Array:
     """The values as Python objects, with None where they are masked."""
-    cells = np.array(value.astype(object) if hasattr(value, "iloc") else value, object)
+    cells = np.array(value, object)
     if np.ma.isMaskedArray(value):
         cells[np.ma.getmaskarray(value)] = None
     return cells
 
 
-def _may_hold_large_integers(value: Any, raw: Array) -> bool:
-    if raw.dtype.kind not in "iuf":
+def _may_hold_large_integers(raw: Array) -> bool:
+    if raw.dtype.kind not in "iu":
         return raw.dtype.kind == "O"
-    is_converted = raw.dtype.kind in "iu" or getattr(value, "dtype", None) != raw.dtype
-    return is_converted and bool((np.abs(raw.astype(float)) >= _EXACT_INTEGERS).any())
+    return bool((np.abs(raw.astype(float)) >= EXACT_INTEGERS).any())
 
 
 def _caution(raw: Array, name: str) -> str | None:
@@ -161,11 +159,11 @@ def read_column(value: object, name: str, wanted: Unit, keep_unit: bool) -> Colu
         raw.dtype.kind == "O" and any(isinstance(v, str | bytes) for v in raw.flat)
     ):
         return Column(_as_text(_cells(plain), name), None)
-    if unit is None and _may_hold_large_integers(plain, raw):
+    if unit is None and _may_hold_large_integers(raw):
         cells = _cells(plain)
         present = [cell for cell in cells.flat if not is_missing(cell)]
         is_whole = all(isinstance(cell, numbers.Integral) for cell in present)
-        if is_whole and max(map(abs, present), default=0) > _EXACT_INTEGERS:
+        if is_whole and max(map(abs, present), default=0) > EXACT_INTEGERS:
             exact = np.array(cells.tolist())
             if exact.dtype.kind in "iu":
                 return Column(exact.view(LargeIntegers), None)
@@ -173,7 +171,8 @@ def read_column(value: object, name: str, wanted: Unit, keep_unit: bool) -> Colu
                 _as_text(cells, name), None
             )  # With gaps, they are only labels.
     wanted = unit if keep_unit else wanted
-    return Column(read_complex(value, name, wanted)[0], wanted, _caution(raw, name))
+    values = read_complex(WithUnit(plain, unit), name, wanted)[0]
+    return Column(values, wanted, _caution(raw, name))
 
 
 def warn_of_lookalikes(labels: Iterable[str], what: str) -> None:

@@ -8,7 +8,6 @@ import copy
 import inspect
 import math
 import pickle
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -17,7 +16,7 @@ import numpy as np
 from .._algebra.common import Array, Numbers
 from .._compiler.tracing.branches import is_close, spread_rows, telling_rows
 from .._compiler.tracing.tracer import Tracer, is_refused_write, recorder_of
-from .._runtime.errors import ParameterError, VectorizationWarning
+from .._runtime.errors import ParameterError, VectorizationWarning, warn
 from .._runtime.memory import require_room
 from .._runtime.pickling import dumps
 from .alignment import require_values_aligned
@@ -214,14 +213,13 @@ class Guard:
                 looped[i, row] = part
         if reason is not None and self.vectorized:
             self.vectorized = False
-            warnings.warn(
+            warn(
                 f"{self.what} does not broadcast over a batch of parameters "
                 f"({reason}). Wherever it is not compiled, as in small batches and "
                 "plots, it is called once for each sample, which is slower. "
                 "Use np.where in place of `if`, and axis=-1, keepdims=True in "
                 "reductions, or set `vectorized = False` on it.",
                 VectorizationWarning,
-                stacklevel=2,
             )
         return list(looped)
 

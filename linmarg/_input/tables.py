@@ -79,6 +79,9 @@ def read_x(x: Any, like: Unit = None, *, keep_unit: bool = True) -> tuple[X, Uni
         except (TypeError, ValueError, OverflowError) as error:
             table.errors[name] = error.with_traceback(None)
             continue
+        except Exception as error:  # Another library may raise anything.
+            table.errors[name] = ValueError(f"x[{name!r}] cannot be read: {error!r}")
+            continue
         columns[name], units[name] = column.values, column.unit
         if column.caution:
             table.cautions[name] = column.caution

@@ -5,13 +5,14 @@ astropy is never imported unless the user's own objects come from it.
 
 import datetime
 import math
-import sys
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
 
 from .._algebra.common import Array
+from .containers import as_cells, columns_of, is_gap, is_instance, opened, with_mask
 
 
 @attrs.frozen
@@ -38,70 +39,107 @@ class Label:
 Unit: TypeAlias = Any
 
 
+@attrs.frozen
+class WithUnit:
+    """Numbers and their unit, which `split_unit` gives back as they are."""
+
+    numbers: Any
+    unit: Unit
+
+
 def _is_astropy(value: object, module: str, name: str) -> bool:
-    loaded = sys.modules.get(f"astropy.{module}")
-    return loaded is not None and isinstance(value, getattr(loaded, name))
-
-
-def _calendar(value: Any) -> Array | None:
-    """Dates or durations as a NumPy array, in UTC. None for any other value."""
-    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
-        value = value.astimezone(datetime.UTC).replace(tzinfo=None)
-    to_numpy = getattr(value, "to_numpy", None)
-    if to_numpy and isinstance(value, datetime.date | datetime.timedelta):
-        return np.asarray(to_numpy())
-    if isinstance(value, datetime.date):
-        return np.asarray(np.datetime64(value))
-    if isinstance(value, datetime.timedelta):
-        return np.asarray(np.timedelta64(value))
-    kind = getattr(getattr(value, "dtype", None), "kind", "")
-    if kind not in ("M", "m"):
-        return None
-    if isinstance(value.dtype, np.dtype):
-        dates: Array = np.asanyarray(value)
-        return dates
-    # Nanoseconds reach back only to 1678, so the column keeps its own resolution.
-    resolution = getattr(
-        getattr(value.dtype, "pyarrow_dtype", value.dtype), "unit", "us"
-    )
-    return np.asarray(value.to_numpy(dtype=f"{kind}8[{resolution}]"))
+    return is_instance(value, f"astropy.{module}", name)
 
 
 def split_unit(value: Any) -> tuple[Any, Unit]:
-    """The numbers in a value, masked where it is, and their unit."""
-    if isinstance(value, float | int) or (
+    """The numbers in a value, and their unit.
+
+    Any container gives a plain NumPy array, or a masked one, and shares its memory
+    where it can. Rows of unequal lengths give a list of those. Anything else, such as
+    one number, a name or a function, comes back as it is.
+    """
+    if isinstance(value, float | int | str | bytes) or (
         type(value) is np.ndarray and value.dtype.kind not in "MmO"
     ):
         return value, None
-    if type(value).__module__.startswith(("polars", "pyarrow")) and hasattr(
-        value, "is_null"
-    ):
-        return _split_nullable(value)
-    if _is_astropy(value, "time", "Time"):
-        return _unmasked(value.tdb.mjd), Dates("tdb")
-    if _is_astropy(value, "time", "TimeDelta"):
-        return _unmasked(value.jd), "d"
-    if (dates := _calendar(value)) is not None:
-        if dates.dtype.kind == "m":
-            return dates / np.timedelta64(1, "D"), "d"
-        day = dates.astype("M8[D]")
-        within = (dates - day).astype("m8[ns]") / np.timedelta64(1, "D")
-        whole = (day - np.datetime64("1858-11-17")) / np.timedelta64(1, "D")
-        return whole + within, Dates("utc")
-    if _is_astropy(value, "units", "Quantity") or _is_astropy(value, "table", "Column"):
-        is_unknown = _is_astropy(value.unit, "units", "UnrecognizedUnit")
-        return _unmasked(value.value), Label(
-            str(value.unit)
-        ) if is_unknown else value.unit
-    if np.ma.isMaskedArray(value) and hasattr(value.data, "unit"):
-        return np.ma.array(np.asarray(value.data), mask=value.mask), _hidden_unit(value)
-    if hasattr(value, "magnitude") and hasattr(value, "units"):
+    if isinstance(value, WithUnit):
+        return value.numbers, value.unit
+    if is_gap(value):
+        return np.ma.masked, None
+    if isinstance(value, datetime.date | datetime.timedelta):
+        return _split_dates(_as_numpy_date(value))
+    if isinstance(value, Sequence):
+        return _split_items(list(value))
+    if (columns := columns_of(value)) is not None:
+        rows, unit = _split_items(columns)
+        return np.transpose(rows), unit
+    if (split := _split_astropy(value)) is not None:
+        return split
+    if _has_foreign_unit(value):
         raise TypeError("only astropy's units are understood. Pass plain numbers.")
-    if isinstance(value, list | tuple) or (
-        getattr(value, "dtype", None) == np.dtype(object) and np.ndim(value)
+    if (inner := opened(value)) is not value:
+        return split_unit(inner)
+    if isinstance(value, np.ndarray | np.datetime64 | np.timedelta64):
+        return _split_array(value)
+    return value, None
+
+
+def _has_foreign_unit(value: Any) -> bool:
+    """Whether it is a quantity of pint, quantities or unyt."""
+    marks = "magnitude", "in_units"
+    return any(hasattr(type(value), mark) for mark in marks) and hasattr(value, "units")
+
+
+def _split_astropy(value: Any) -> tuple[Any, Unit] | None:
+    if _is_astropy(value, "time", "Time"):
+        if value.scale == "local":
+            raise ValueError(
+                'times on the scale "local" cannot be converted to TDB. Give them '
+                "their scale, or pass their .mjd."
+            )
+        return split_unit(value.tdb.mjd)[0], Dates("tdb")
+    if _is_astropy(value, "time", "TimeDelta"):
+        return split_unit(value.jd)[0], "d"
+    if _is_astropy(value, "utils.masked", "Masked"):
+        numbers, unit = split_unit(value.unmasked)
+        return np.ma.array(numbers, mask=value.mask), unit
+    if _is_astropy(value, "nddata", "NDData"):
+        numbers, unit = split_unit(value.data)
+        numbers = numbers if value.mask is None else with_mask(numbers, value.mask)
+    elif _is_astropy(value, "units", "Quantity") or _is_astropy(
+        value, "table", "Column"
     ):
-        return _split_items(value)
-    return _unmasked(value), None
+        numbers, unit = split_unit(value.value)
+    else:
+        return None
+    if _is_astropy(value.unit, "units", "UnrecognizedUnit"):
+        return numbers, Label(str(value.unit))
+    return numbers, value.unit if unit is None else unit
+
+
+def _split_array(array: Any) -> tuple[Any, Unit]:
+    """An array of dates or of objects, a masked one, or one of a subclass."""
+    if np.ma.isMaskedArray(array):
+        cells = np.asarray(array.data)
+        if cells.dtype == object:  # What lies under the mask may be of any type.
+            cells = cells.copy()
+            cells[np.ma.getmaskarray(array)] = [np.ma.masked]
+        numbers, unit = split_unit(cells)
+        if _has_foreign_unit(array.data):
+            return split_unit(array.data)
+        if hasattr(array.data, "unit"):
+            unit = _hidden_unit(array)
+        return np.ma.array(numbers, mask=array.mask), unit
+    if array.dtype.kind in "Mm":
+        return _split_dates(np.asarray(array))
+    if array.dtype != object:
+        return np.asarray(array), None
+    cells, unit = _split_items(list(np.asarray(array).flat))
+    if isinstance(cells, list):
+        return cells, unit
+    if cells.dtype.kind == "U":  # Objects that spell numbers may be read as numbers.
+        cells = cells.astype(object)
+    return cells.reshape(array.shape + cells.shape[1:]), unit
 
 
 def _hidden_unit(masked: Any) -> Unit:
@@ -110,57 +148,62 @@ def _hidden_unit(masked: Any) -> Unit:
     return kept.get("_unit", kept.get("unit", masked.data.unit))
 
 
-def _split_nullable(column: Any) -> tuple[Any, Unit]:
-    """A column of polars or Arrow, whose nulls are a mask."""
-    is_null = np.asarray(column.is_null())
-    values = np.asarray(column)
-    if (
-        values.dtype.kind == "f"
-        and "int" in str(getattr(column, "dtype", None) or column.type).lower()
-    ):
-        values = np.asarray(column.fill_null(0))  # Doubles could merge identifiers.
-    numbers, unit = split_unit(values)
-    return np.ma.array(numbers, mask=is_null) if is_null.any() else numbers, unit
+def _as_numpy_date(value: Any) -> Array:
+    """One date, in UTC, or one duration."""
+    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+        value = value.astimezone(datetime.UTC).replace(tzinfo=None)
+    if hasattr(value, "to_numpy"):
+        return np.asarray(value.to_numpy())
+    if isinstance(value, datetime.date):
+        return np.asarray(np.datetime64(value))
+    return np.asarray(np.timedelta64(value))
 
 
-def _unmasked(value: Any) -> Any:
-    if hasattr(value, "unmasked"):  # astropy's own kind of masked array
-        return np.ma.array(value.unmasked, mask=value.mask)
-    return value
+def _split_dates(dates: Array) -> tuple[Array, Unit]:
+    if dates.dtype.kind == "m":
+        return dates / np.timedelta64(1, "D"), "d"
+    day = dates.astype("M8[D]")
+    within = (dates - day).astype("m8[ns]") / np.timedelta64(1, "D")
+    whole = (day - np.datetime64("1858-11-17")) / np.timedelta64(1, "D")
+    return whole + within, Dates("utc")
 
 
-def _split_items(value: Any) -> tuple[Any, Unit]:
-    items = list(value)
-    if all(isinstance(item, float | int | str) for item in items):
-        return value, None
+def _split_items(items: list[Any]) -> tuple[Any, Unit]:
+    """The items of a sequence, in the unit of the first that has one."""
+    if all(issubclass(kind, float | int | str) for kind in set(map(type, items))):
+        return as_cells(items), None
     parts = [split_unit(item) for item in items]
-    unit = next((unit for _, unit in parts if unit is not None), None)
-    gaps = [
-        item is None
-        or item is np.ma.masked
-        or type(item).__name__ in ("NAType", "NaTType")
-        for item in items
-    ]
-    if unit is not None and any(gaps):
-        present = [item for item, gap in zip(items, gaps, strict=True) if not gap]
-        numbers = np.ma.array(np.zeros(len(items)), mask=True)
-        numbers[~np.array(gaps)], unit = _split_items(present)
-        return numbers, unit
+    unit = next((own for _, own in parts if own is not None), None)
     if unit is None:
-        if any(item is np.ma.masked for item in items):
-            return [np.nan if item is np.ma.masked else item for item in items], None
-        return _with_masks([plain for plain, _ in parts], value), None
-    if any(item_unit is None for _, item_unit in parts):
-        raise TypeError("a sequence mixes plain numbers with values that have units")
-    rows = [convert(*part, unit, "a sequence") for part in parts]
-    return _with_masks(rows, rows), unit
+        return _joined([numbers for numbers, _ in parts]), None
+    rows: list[Any] = []
+    for numbers, own in parts:
+        if numbers is None or numbers is np.ma.masked:
+            rows.append(np.ma.masked)
+        elif own is None:
+            raise TypeError(
+                "a sequence mixes plain numbers with values that have units"
+            )
+        else:
+            rows.append(convert(numbers, own, unit, "a sequence"))
+    return _joined(rows), unit
 
 
-def _with_masks(rows: list[Any], otherwise: Any) -> Any:
-    """Rows as one masked array if any has a mask, which NumPy would drop."""
-    has_mask = any(np.ma.isMaskedArray(row) and row.ndim for row in rows)
-    is_even = has_mask and len({np.shape(row) for row in rows}) == 1
-    return np.ma.stack(rows) if is_even else otherwise
+def _joined(rows: list[Any]) -> Any:
+    """Rows as one array, with their masks, which NumPy would drop."""
+    shapes = {row.shape if isinstance(row, np.ndarray) else () for row in rows}
+    if len(shapes) > 1 or any(isinstance(row, list) for row in rows):
+        return rows
+    if shapes != {()}:
+        has_mask = any(np.ma.isMaskedArray(row) for row in rows)
+        if any(row.dtype.kind in "SUT" for row in rows):  # NumPy would make all text.
+            rows = [row.astype(object) for row in rows]
+        return np.ma.stack(rows) if has_mask else np.stack(rows)
+    cells = [row[()] if isinstance(row, np.ndarray) else row for row in rows]
+    gaps = [cell is np.ma.masked for cell in cells]
+    filler = next((cell for cell in cells if cell is not np.ma.masked), np.nan)
+    filled = [filler if gap else cell for cell, gap in zip(cells, gaps, strict=True)]
+    return with_mask(as_cells(filled), np.array(gaps))
 
 
 def _astropy_unit(unit: Unit) -> Any:
@@ -216,6 +259,8 @@ def convert(numbers: Any, unit: Unit, wanted: Unit, name: str) -> Any:
         raise ValueError(
             f"{name} has the unit '{unit}', which does not convert to '{wanted}'"
         )
+    if isinstance(numbers, list):
+        return [convert(row, unit, wanted, name) for row in numbers]
     if np.iscomplexobj(numbers):
         real, imag = np.real(numbers), np.imag(numbers)
         return convert(real, unit, wanted, name) + 1j * convert(

@@ -2,6 +2,11 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_SILENCED: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
 
 
 class ImproperPriorError(ValueError):
@@ -32,8 +37,24 @@ class InputWarning(UserWarning):
     """Input was read as documented, but is probably not what was meant."""
 
 
+@contextmanager
+def silenced(category: type[Warning] = Warning) -> Iterator[None]:
+    """Drop what `warn` is given, in this thread and the jobs that it hands out.
+
+    ``warnings.catch_warnings`` changes the filters of the whole process, and two
+    threads that overlap in it leave them changed.
+    """
+    token = _SILENCED.set((*_SILENCED.get(), category))
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the user's line, however deep the call is."""
+    if issubclass(category, _SILENCED.get()):
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(
         ("linmarg.", "attr")

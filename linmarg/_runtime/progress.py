@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-import warnings
+from importlib.util import find_spec
 from typing import Any
 
 
@@ -15,8 +15,10 @@ def progress_bar(progress: bool | None, total: int | None, unit: str) -> Any:
         progress = terminal or "ipykernel" in sys.modules
     if not progress:
         return _NoBar()
-    with warnings.catch_warnings(action="ignore"):  # A text bar needs no ipywidgets.
+    if find_spec("ipywidgets"):
         from tqdm.auto import tqdm
+    else:  # The automatic choice would warn in a notebook, where text does as well.
+        from tqdm.std import tqdm
 
     return tqdm(total=total, unit=f" {unit}", unit_scale=True, delay=delay)
 

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from typing import TypeVar
 
 from .cgroups import most_cores
@@ -106,7 +107,10 @@ def for_each(function: Callable[[Item], None], items: Sequence[Item]) -> None:
             stop.set()
 
     count = min(get_num_threads(), len(items)) - 1
-    helpers = [threading.Thread(target=help_out) for _ in range(count)]
+    helpers = [
+        threading.Thread(target=copy_context().run, args=(help_out,))
+        for _ in range(count)
+    ]
     try:
         for helper in helpers:
             helper.start()
@@ -134,7 +138,7 @@ def ordered_map(
     pool = ThreadPoolExecutor(threads, "linmarg", _start_worker, (stop,))
     try:
         for item in items:
-            pending.append(pool.submit(function, item))
+            pending.append(pool.submit(copy_context().run, function, item))
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:

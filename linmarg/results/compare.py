@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -101,11 +100,10 @@ def compare(results: Mapping[Any, Samples]) -> Comparison:
     factor_errors = np.hypot(errors, errors[0]) * (np.arange(len(names)) > 0)
     doubtful = [name for name in names if not results[name].reliable]
     if doubtful:
-        warnings.warn(
+        warn(
             f"The evidence of {listing(doubtful)} comes from an unreliable run. Repeat "
             "it with a larger budget before trusting this comparison.",
             SamplingWarning,
-            stacklevel=2,
         )
     if differences := _differences(results):
         warn(" ".join(differences), InputWarning)

@@ -1,10 +1,12 @@
 """Samples in the containers of other libraries, none of which linmarg requires."""
 
 import importlib
-import warnings
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
+from .._algebra.common import Array
 from .record import SampleRecord, flattened
 
 
@@ -48,6 +50,22 @@ def to_table(record: SampleRecord) -> Any:
     return table
 
 
+def _by_chain(columns: dict[str, Array], shape: tuple[int, int]) -> Any:
+    """One group for ArviZ, whose own converter warns of many short chains."""
+    coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
+    variables = {}
+    for name, column in columns.items():
+        curves = column.shape[1:]
+        axes = [f"curve_{i}" for i in range(len(curves))]
+        axes = ["curve"] if len(curves) == 1 else axes
+        coords |= dict(zip(axes, map(np.arange, curves), strict=True))
+        variables[name] = (
+            ["chain", "draw", *axes],
+            column.reshape(shape + curves).copy(),
+        )
+    return _library("xarray").Dataset(variables, coords)
+
+
 def to_arviz(record: SampleRecord) -> Any:
     arviz = _library("arviz")
     shape = record.facts["chains"], record.count // record.facts["chains"]
@@ -56,31 +74,15 @@ def to_arviz(record: SampleRecord) -> Any:
         raise ValueError(f"ArviZ keeps the name {clash.pop()!r} for itself: rename it")
     # A DataTree reads "/" as a path, so there it becomes a division slash.
     names = [name.replace("/", "∕") if modern else name for name in record.columns]
-    groups = {
-        "posterior": {
-            name: column.reshape(*shape, *column.shape[1:]).copy()
-            for name, column in zip(names, record.columns.values(), strict=True)
-        }
-    }
+    posterior = dict(zip(names, record.columns.values(), strict=True))
+    groups = {"posterior": _by_chain(posterior, shape)}
     if record.log_likelihood is not None and record.log_prior is not None:
         log_prob = record.log_likelihood + record.log_prior
-        groups["sample_stats"] = {"lp": log_prob.reshape(shape)}
-    dims = {
-        name: ["curve"]
-        if column.ndim == 2
-        else [f"curve_{i}" for i in range(column.ndim - 1)]
-        for name, column in zip(names, record.columns.values(), strict=True)
-        if column.ndim > 1
-    }
-    with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", ".*chain.*draw"
-        )  # Many short chains are meant.
-        data = (
-            arviz.from_dict(groups, dims=dims)
-            if modern
-            else arviz.from_dict(**groups, dims=dims)
-        )
+        groups["sample_stats"] = _by_chain({"lp": log_prob}, shape)
+    if modern:
+        data = _library("xarray").DataTree.from_dict(groups)
+    else:
+        data = arviz.InferenceData(**groups)
     # netCDF has no booleans.
     facts = _facts(record) | {"reliable": int(record.facts["reliable"])}
     data.posterior.attrs.update(facts, inference_library="linmarg")

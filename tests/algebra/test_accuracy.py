@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import linmarg as lm
 from benchmarks import accuracy
-from tests.reference import assert_paths, by_kernel, textbook, traced_route
+from tests.reference import assert_paths, by_kernel, exact_rows, textbook, traced_route
 
 
 @pytest.mark.parametrize("family", accuracy.FAMILIES)
@@ -67,6 +67,7 @@ def test_weights_far_apart():
 
 
 @pytest.mark.parametrize("exact", [False, True])
+@exact_rows
 def test_many_more_coefficients_than_data(exact):
     rng = np.random.default_rng(0)
     M, y, mu = rng.normal(size=(6, 120)), rng.normal(size=6), rng.normal(size=120)

@@ -10,7 +10,7 @@ from benchmarks import calibration, nist, problems
 from linmarg._compiler.graph.derivatives import derivatives
 from linmarg._compiler.graph.primitives import PRIMITIVES
 from linmarg._compiler.tracing.branches import trace
-from tests.reference import wave, wave_design, wave_model
+from tests.reference import exact_rows, wave, wave_design, wave_model
 
 x, y, sigma = wave(30)
 PERIOD = {"P": stats.loguniform(1, 30)}
@@ -84,6 +84,7 @@ def test_each_objective_with_a_jitter(objective):
     )
 
 
+@exact_rows
 def test_no_nonlinear_parameter_exact_rows_and_frozen_coefficients():
     prior = lm.GaussianPrior([0, 0, 1], std=[np.inf, 2, 0])
     model = wave_model(x, y, np.append(0, sigma[1:]), prior=prior)

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import linmarg as lm
-from tests.reference import exercise2, wave
+from tests.reference import exact_rows, exercise2, wave
 
 FLAT = lm.GaussianPrior(std=np.inf, improper_evidence=True)
 t = np.arange(200.0)
@@ -27,6 +27,7 @@ class Wave(lm.Basis):
 
 @pytest.mark.parametrize("basis", [lm.Sinusoid(frequency="f"), Wave()])
 @pytest.mark.parametrize("sigma", [1.0, np.append(0, np.ones(199))])
+@exact_rows
 def test_no_peak_at_the_nyquist_frequency(basis, sigma):
     model = lm.LinearGaussianModel(
         basis + lm.Constant(), FLAT, lm.Likelihood(t, y, sigma)

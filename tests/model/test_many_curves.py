@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import linmarg as lm
+from tests.reference import exact_rows
 
 COUNT, ROWS = 7, 24
 t = np.linspace(0, 12, ROWS)
@@ -246,6 +247,7 @@ def test_repeated_terms_and_complex_curves():
     assert_allclose(model.curves(w, best)[0], z, atol=0.05)
 
 
+@exact_rows
 def test_bad_input():
     prior = lm.GaussianPrior(std=3)
     with pytest.raises(ValueError, match="transpose y"):

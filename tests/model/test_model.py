@@ -19,6 +19,7 @@ from tests.reference import (
     assert_paths,
     by_kernel,
     covariance,
+    exact_rows,
     textbook,
     traced_route,
     wave,
@@ -208,6 +209,7 @@ def test_prediction_for_one_of_several_data_sets():
 
 @pytest.mark.parametrize("std", [3, 1e9, np.inf])
 @pytest.mark.parametrize("exact", [False, True])
+@exact_rows
 def test_leave_one_out_equals_refitting(std, exact):
     errors = np.where((np.arange(12) == 2) & exact, 0, sigma)
     prior = lm.GaussianPrior(std=std)
@@ -231,6 +233,7 @@ def test_leave_one_out_of_a_point_that_alone_sets_a_coefficient():
         assert_allclose(found.std, [2**0.5, 2**0.5, std])
 
 
+@exact_rows
 def test_simulate():
     model = wave_model(jitter="s", mean=2, prior=lm.GaussianPrior(1, std=3))
     rng, M = np.random.default_rng(0), wave_design(x, 6)
