@@ -11,7 +11,7 @@ from scipy import stats
 import linmarg as lm
 from benchmarks import problems
 from benchmarks.timing import race
-from linmarg.fitting.checks import check_samples
+from linmarg.fitting.objectives.checks import check_samples
 from linmarg.posterior import target_of
 
 

@@ -29,9 +29,9 @@ from ._runtime.errors import ParameterError
 from ._runtime.memory import require_room
 from ._runtime.progress import progress_bar
 from .bases.families import under_full_names
-from .fitting.objective import Kind
-from .fitting.optimize import optimize
-from .fitting.report import warn_of_fit
+from .fitting.objectives.objective import Kind
+from .fitting.objectives.optimize import optimize
+from .fitting.report.fit import warn_of_fit
 from .model.counts import with_count
 from .model.linear_gaussian import LinearGaussianModel, structure_of
 from .results.best_fit import BestFit

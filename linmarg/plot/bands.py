@@ -10,8 +10,8 @@ from scipy import special
 
 from .._algebra.common import Array
 from .._input.messages import describe
-from ..fitting.differences import Differences
-from ..fitting.objective import or_nan
+from ..fitting.local.differences import Differences
+from ..fitting.objectives.objective import or_nan
 from ..gaussian import Gaussian, factor_of
 from ..model.curves import Curve
 from ..model.linear_gaussian import LinearGaussianModel, structure_of

@@ -16,7 +16,7 @@ from .._algebra.angles import TURN
 from .._algebra.common import Array
 from .._input.functions import value_of
 from ..bases.builtin import BuiltInTerm
-from ..fitting.problem import UNDEFINED
+from ..fitting.local.problem import UNDEFINED
 from .view import MEAN, CurveView
 
 #: A parameter moves by this share of itself, to show which columns depend on it.

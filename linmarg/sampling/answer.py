@@ -8,7 +8,7 @@ import numpy as np
 
 from .._algebra.common import Array
 from .._runtime.errors import FitWarning, SamplingWarning, warn
-from ..fitting.checks import check_samples
+from ..fitting.objectives.checks import check_samples
 from ..model.linear_gaussian import structure_of
 from ..model.structure.orbit_roles import orbits_of
 from ..results.samples import Samples

@@ -15,8 +15,8 @@ from .._input.arrays import Seed
 from .._input.units import split_unit
 from .._runtime.clock import Clock
 from .._runtime.errors import FitWarning, InputWarning, warn
-from ..fitting.optimize import optimize
-from ..fitting.report import Fit, as_best_fit, warn_of_fit
+from ..fitting.objectives.optimize import optimize
+from ..fitting.report.fit import Fit, as_best_fit, warn_of_fit
 from ..gaussian import Gaussian
 from ..posterior import MarginalPosterior, target_of
 from ..prior import GaussianPrior

@@ -14,7 +14,7 @@ from .._input.functions import batch_size
 from .._input.tables import X
 from .._runtime.pickling import dumps
 from ..bases import Basis
-from ..fitting.problem import UNDEFINED
+from ..fitting.local.problem import UNDEFINED
 from ..gaussian import Gaussian
 from ..model import LinearGaussianModel
 from ..model.structure.structure import RESERVED

@@ -14,10 +14,16 @@ from .._algebra.covariance import Diagonal
 from .._compiler.graph.derivatives import derivatives
 from .._compiler.graph.trace import Trace
 from .._compiler.tracing.branches import is_close, trace
-from ..fitting.differences import Differences
-from ..fitting.findings import check_chi2, check_outliers, rows_named
-from ..fitting.objective import LEAST_SCATTER
-from ..fitting.problem import UNDEFINED, Curvature, Estimate, Problem, involved_in
+from ..fitting.local.differences import Differences
+from ..fitting.local.problem import (
+    LEAST_SCATTER,
+    UNDEFINED,
+    Curvature,
+    Estimate,
+    Problem,
+    involved_in,
+)
+from ..fitting.report.findings import check_chi2, check_outliers, rows_named
 from .arguments import Parameters
 from .data import CurveData
 from .function import CurveFunction

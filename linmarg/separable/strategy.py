@@ -19,13 +19,13 @@ from .._input.arrays import Seed
 from .._input.seeds import as_seed, stream
 from .._runtime.clock import Clock
 from .._runtime.errors import VectorizationWarning
-from ..fitting.hints import parameter_groups
-from ..fitting.objective import Objective
-from ..fitting.optimize import find_optima
-from ..fitting.polish import polish, settle
-from ..fitting.problem import UNDEFINED, Optimum
-from ..fitting.report import Fit, with_rivals
-from ..fitting.scales import AllScales
+from ..fitting.local.polish import polish, settle
+from ..fitting.local.problem import UNDEFINED, Optimum
+from ..fitting.objectives.groups import parameter_groups
+from ..fitting.objectives.objective import Objective
+from ..fitting.objectives.optimize import find_optima
+from ..fitting.objectives.scales import AllScales
+from ..fitting.report.fit import Fit, with_rivals
 from ..posterior import target_of
 from ..target.priors import Range
 from .model import caller, model_name, posterior_of
@@ -285,7 +285,7 @@ class Fitter:
             if objective is None:
                 return optimum
             nearby = np.outer(optimum.point[self._is_nonlinear], [1, 1.001])
-            groups = parameter_groups(objective.target, nearby, objective.traces)
+            groups = parameter_groups(objective.target, nearby)
             point = nearest_image(
                 optimum.point, wanted, self._is_nonlinear, groups, completed
             )

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import linmarg as lm
-from linmarg.fitting.objective import Objective
+from linmarg.fitting.objectives.objective import Objective
 
 X = np.linspace(0, 10, 50)
 Y = np.exp(-2 * (X - 3) ** 2) * 2 + np.exp(-2 * (X - 7) ** 2)

@@ -10,9 +10,10 @@ from ..._algebra.common import Array
 from ..._input.seeds import stream
 from ..._runtime.clock import OutOfTimeError
 from ..._runtime.threads import ordered_map
-from ...fitting.climbing import Peaks, merged
-from ...fitting.hints import SearchHints, measure_hints
-from ...fitting.search import SETTINGS, Search
+from ...fitting.objectives.groups import parameter_groups
+from ...fitting.search.climbing import Peaks, merged
+from ...fitting.search.hints import SearchHints, measure_hints
+from ...fitting.search.moves import SETTINGS, Search
 from ...model.routes.route import ROUGH
 from ..rejection import Sweep
 from ..weights import normalized
@@ -33,7 +34,9 @@ def probe_hints(job: Job) -> SearchHints:
         return target.at_coordinates(coordinates, request=ROUGH)[0]
 
     # The same probes serve every seed, so that all seeds make the same effort.
-    return measure_hints(target, surface, stream(0, 7), target.cost)
+    return measure_hints(
+        target.space, parameter_groups(target), surface, stream(0, 7), target.cost
+    )
 
 
 def find_peaks(

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from ..._algebra.common import Array
-from ...fitting.climbing import Peaks
+from ...fitting.search.climbing import Peaks
 from ...results.record import Modes
 from ...results.samples import Samples, with_modes
 from ..answer import Report, make_samples

@@ -8,8 +8,8 @@ thorough one. Importance sampling from a mixture fitted to those gives the answe
 import attrs
 import numpy as np
 
-from ...fitting.climbing import Peaks, merged
-from ...fitting.search import SETTINGS as SEARCH
+from ...fitting.search.climbing import Peaks, merged
+from ...fitting.search.moves import SETTINGS as SEARCH
 from ...results.samples import Samples
 from ...target.densities import Target
 from ..rejection import Sweep

@@ -15,9 +15,9 @@ from ..._algebra.common import Array
 from ..._input.seeds import stream
 from ..._runtime.clock import OutOfTimeError
 from ..._runtime.threads import check_stop, ordered_map
-from ...fitting.climbing import Peaks
-from ...fitting.hints import SearchHints
-from ...fitting.search import Search
+from ...fitting.search.climbing import Peaks
+from ...fitting.search.hints import SearchHints
+from ...fitting.search.moves import Search
 from ...model.routes.route import ROUGH
 from ...results.samples import Samples
 from ..weights import effective_size, normalized, resample

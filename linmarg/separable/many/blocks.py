@@ -11,7 +11,7 @@ from ..._input.arrays import read_complex, read_masked
 from ..._input.curves import laid_out_as
 from ..._input.units import convert, span, split_unit
 from ..._runtime.errors import InputWarning, warn
-from ...fitting.side_by_side import Scatter
+from ...fitting.local.side_by_side import Scatter
 from ..data import CurveData
 
 #: A block has at most so many curves, and so many numbers. Its sums then stay in cache,

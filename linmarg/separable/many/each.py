@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._algebra.common import Array
 from ..._input.seeds import stream
-from ...fitting.scales import AllScales
-from ...fitting.side_by_side import Box, Optima, polish_each
+from ...fitting.local.side_by_side import Box, Optima, polish_each
+from ...fitting.objectives.scales import AllScales
 from ...target.priors import Marginal, Range
 from ..scales import Scales
 from .blocks import CurveBlock

@@ -15,8 +15,8 @@ from ..._compiler.graph.derivatives import with_slopes
 from ..._compiler.reduction.columns import Columns
 from ..._compiler.tracing.branches import is_close, spread_rows, trace
 from ..._runtime.kernel import can_compile
-from ...fitting.problem import UNDEFINED
-from ...fitting.side_by_side import Evaluate
+from ...fitting.local.problem import UNDEFINED
+from ...fitting.local.side_by_side import Evaluate
 from ..residuals import Residuals
 from .blocks import CurveBlock, Curves
 

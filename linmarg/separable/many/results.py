@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._algebra.common import Array
 from ..._algebra.sweep import swept
-from ...fitting.side_by_side import Box, Optima
+from ...fitting.local.side_by_side import Box, Optima
 from ...results.best_fit import BestFits
 from ..residuals import Residuals
 from .blocks import CurveBlock

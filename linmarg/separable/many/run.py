@@ -11,7 +11,7 @@ from ..._algebra.common import Array
 from ..._algebra.sweep import swept
 from ..._runtime.progress import progress_bar
 from ..._runtime.threads import for_each
-from ...fitting.side_by_side import Box, Optima, Scatter, polish_each
+from ...fitting.local.side_by_side import Box, Optima, Scatter, polish_each
 from ...results.best_fit import BestFits
 from ..model import caller
 from ..residuals import Residuals

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._algebra.common import Array, nonzero
 from ..._algebra.sweep import swept
-from ...fitting.side_by_side import Box
+from ...fitting.local.side_by_side import Box
 from .evaluator import Evaluator
 
 #: Two curves are the same if they differ by less than this share.

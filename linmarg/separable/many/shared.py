@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._algebra.common import Array
 from ..._algebra.sweep import swept
-from ...fitting.side_by_side import Box, Optima, Scatter, polish_each
+from ...fitting.local.side_by_side import Box, Optima, Scatter, polish_each
 from .blocks import CurveBlock
 from .each import EQUAL, EachCurve
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..model.linear_gaussian import structure_of
-from ..target.densities import Target
-from ..target.like_terms import LikeTerm, coordinates_of, repeated_terms
-from .problem import Optimum
-from .report import Fit
+from ...model.linear_gaussian import structure_of
+from ...target.densities import Target
+from ...target.like_terms import LikeTerm, coordinates_of, repeated_terms
+from ..local.problem import Optimum
+from ..report.fit import Fit
 
 
 def _values(fit: Fit) -> dict[str, float]:

@@ -12,10 +12,10 @@ from contextlib import suppress
 import attrs
 import numpy as np
 
-from .._algebra.common import Array
-from .._runtime.clock import OutOfTimeError
-from ..target.space import Space
+from ..._algebra.common import Array
+from ..._runtime.clock import OutOfTimeError
 from .climbing import Peaks, Surface, climb, evaluations_of_climb, merged
+from .domain import Domain
 from .hints import Part, SearchHints
 
 
@@ -77,7 +77,7 @@ SETTINGS = SearchSettings()
 @attrs.frozen(eq=False)
 class Search:
     surface: Surface
-    space: Space
+    space: Domain
     hints: SearchHints
     rng: np.random.Generator
     effort: int

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._algebra.common import EPS, Array
+from ..._algebra.common import EPS, Array
 
 Function: TypeAlias = Callable[[Array], Array]
 

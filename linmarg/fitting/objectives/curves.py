@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from .._algebra.common import Array, nonzero, row_norms
-from .._algebra.problem import Prior
-from .._algebra.shared_design import ByCurve
-from .._compiler.graph.derivatives import derivatives_of_each
-from ..gaussian import from_factor
-from ..model.structure.many_curves import ManyCurves, Problems, Solved
-from ..results.best_fit import BestFit
-from ..target.densities import Target
+from ..._algebra.common import Array, nonzero, row_norms
+from ..._algebra.problem import Prior
+from ..._algebra.shared_design import ByCurve
+from ..._compiler.graph.derivatives import derivatives_of_each
+from ...gaussian import from_factor
+from ...model.structure.many_curves import ManyCurves, Problems, Solved
+from ...results.best_fit import BestFit
+from ...target.densities import Target
+from ..local.problem import LEAST_SCATTER, Curvature, Estimate, Jacobian, involved_in
+from ..local.side_by_side import Box, Scatter, polish_each
 from .curve_checks import check_curves
-from .objective import LEAST_SCATTER, Kind, Objective, Slopes, or_nan
-from .problem import Curvature, Estimate, involved_in
-from .side_by_side import Box, Scatter, polish_each
+from .objective import Kind, Objective, or_nan
 
 
 class _Best(NamedTuple):
@@ -86,7 +86,7 @@ class CurvesObjective(Objective):
             )
         self._curves = curves
         self._best: tuple[bytes, _Best] | None = None
-        self._slopes_of: tuple[_Best, Slopes] | None = None
+        self._slopes_of: tuple[_Best, Jacobian] | None = None
         batch = target.values(example[:, None])
         white = curves.whiten(curves.y[None], curves.weights(batch, 1))[0]
         self._scatter = Scatter(curves.is_kept.sum(axis=1), (white**2).sum(axis=1))
@@ -213,7 +213,7 @@ class CurvesObjective(Objective):
             pieces.append(np.vstack([residuals.ravel(), rows.reshape(len(slopes), -1)]))
         return np.hstack(pieces), moves, np.sqrt(squares)
 
-    def slopes(self, point: Array, following: Any = None) -> Slopes:
+    def jacobian(self, point: Array, following: Any = None) -> Jacobian:
         best, curves, size = self.solve(point), self._curves, len(point)
         if self._slopes_of is not None and self._slopes_of[0] is best:
             return self._slopes_of[1]
@@ -239,7 +239,7 @@ class CurvesObjective(Objective):
         # The rows are those of free coefficients, but the descent needs the true slope.
         self._first_row = rows[0].copy()
         rows[0] = gradient / (norm or 1)
-        found = Slopes(
+        found = Jacobian(
             rows,
             moves.transpose(2, 1, 0).reshape(-1, size),
             gradient,
@@ -252,7 +252,7 @@ class CurvesObjective(Objective):
         return self._slopes_of[1]
 
     def _add_by_differences(
-        self, slopes: Slopes, point: Array, best: _Best, axes: Array
+        self, slopes: Jacobian, point: Array, best: _Best, axes: Array
     ) -> None:
         """Those of the noise and the prior, and of the volume of a marginal."""
 
@@ -273,8 +273,10 @@ class CurvesObjective(Objective):
         slopes.scale[axes] = np.hypot(slopes.scale[axes], sizes)
         self._best = point.tobytes(), best
 
-    def rough_curvature(self, point: Array, slopes: Slopes | None = None) -> Curvature:
-        slopes = self.slopes(point)
+    def rough_curvature(
+        self, point: Array, slopes: Jacobian | None = None
+    ) -> Curvature:
+        slopes = self.jacobian(point)
         rows = np.vstack([self._first_row, slopes.residuals[1:]])
         return super().rough_curvature(point, slopes._replace(residuals=rows))
 
@@ -285,7 +287,7 @@ class CurvesObjective(Objective):
                 (self.solve(point).values.size, 0)
             )
         if self.is_least_squares:
-            return self.rough_curvature(point), self.slopes(point).coefficients
+            return self.rough_curvature(point), self.jacobian(point).coefficients
         return self.curvature(point), self._hessian_near(point).coefficients
 
     def estimate(self, point: Array) -> Estimate:

@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgesdd
 
-from .._algebra.common import EPS, Array
+from ..._algebra.common import EPS, Array
 
+#: The residuals' scatter counts as at least this share of the data, for an exact fit.
+LEAST_SCATTER = 1e-12
 #: A direction is determined if its slope is this many times its own error.
 _SIGNIFICANCE = 100.0
 #: A slope's error counts as at most this. A larger one is the mark of a kink.
@@ -106,6 +108,41 @@ class Problem(ABC):
 
     @abstractmethod
     def estimate(self, point: Array) -> Estimate: ...
+
+
+class Jacobian(NamedTuple):
+    """Against each free parameter, as the coefficients follow it."""
+
+    residuals: Array
+    coefficients: Array
+    #: That of the cost, without the parameters' own priors.
+    gradient: Array
+    #: The norms of the residuals' slopes before any coefficient follows.
+    scale: Array
+    errors: Array
+
+
+class Projected(Problem):
+    """A problem whose linear parameters are solved for at each point."""
+
+    #: Which parameters act only through the model's curve.
+    is_direct: Array
+    #: Whether the cost is just half the sum of the squared residuals.
+    is_least_squares: bool
+
+    @abstractmethod
+    def all_residuals(self, point: Array) -> Array:
+        """Those of the data, and then those of the coefficients' prior."""
+
+    @abstractmethod
+    def jacobian(self, point: Array) -> Jacobian: ...
+
+    @abstractmethod
+    def gradient(self, point: Array) -> Array: ...
+
+    @abstractmethod
+    def rough_curvature(self, point: Array) -> Curvature:
+        """That of Gauss and Newton."""
 
 
 #: What a model raises at values that it cannot take.

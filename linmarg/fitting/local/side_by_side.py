@@ -12,12 +12,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._algebra.common import EPS, Array
-from .._algebra.sweep import swept
-from .._compiler.reduction.columns import compiled_rows
-from .._runtime.threads import check_stop
-from .objective import LEAST_SCATTER
+from ..._algebra.common import EPS, Array
+from ..._algebra.sweep import swept
+from ..._compiler.reduction.columns import compiled_rows
+from ..._runtime.threads import check_stop
 from .polish import CONVERGED
+from .problem import LEAST_SCATTER
 
 #: From points, and the numbers of their problems, to their sums.
 Evaluate: TypeAlias = Callable[[Array, Array], Array]

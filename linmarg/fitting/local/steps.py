@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._algebra.common import Array, nonzero
-from .._input.seeds import stream
+from ..._algebra.common import Array, nonzero
+from ..._input.seeds import stream
 from .problem import Curvature, Problem
 
 #: A step may slide this much further along a direction that the data do not see.

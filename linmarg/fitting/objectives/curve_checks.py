@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import special
 
-from .._algebra.common import Array
-from .._input.messages import listing
-from ..model.linear_gaussian import structure_of
-from ..model.structure.many_curves import ManyCurves
-from ..target.densities import Target
-from .findings import PRIOR_CHANCE, Findings, check_chi2, check_outliers
+from ..._algebra.common import Array
+from ..._input.messages import listing
+from ...model.linear_gaussian import structure_of
+from ...model.structure.many_curves import ManyCurves
+from ...target.densities import Target
+from ..report.findings import PRIOR_CHANCE, Findings, check_chi2, check_outliers
 
 
 def check_curves(

@@ -10,28 +10,29 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from .._algebra.angles import wrap
-from .._algebra.common import Array
-from .._algebra.optimum import Coefficients
-from .._input.seeds import stream
-from .._runtime.clock import Clock, OutOfTimeError
-from .._runtime.threads import ordered_map
-from ..model.linear_gaussian import LinearGaussianModel, structure_of
-from ..model.routes.route import ROUGH, SEARCH
-from ..prior import GaussianPrior, with_flat_density
-from ..results.best_fit import BestFit
-from ..target.densities import Target
-from ..target.like_terms import sorted_sets
-from .climbing import Peaks, Surface, merged
+from ..._algebra.angles import wrap
+from ..._algebra.common import Array
+from ..._algebra.optimum import Coefficients
+from ..._input.seeds import stream
+from ..._runtime.clock import Clock, OutOfTimeError
+from ..._runtime.threads import ordered_map
+from ...model.linear_gaussian import LinearGaussianModel, structure_of
+from ...model.routes.route import ROUGH, SEARCH
+from ...prior import GaussianPrior, with_flat_density
+from ...results.best_fit import BestFit
+from ...target.densities import Target
+from ...target.like_terms import sorted_sets
+from ..local.polish import polish, settle
+from ..local.problem import UNDEFINED, Optimum
+from ..report.fit import RIVAL_DEPTH, as_best_fit, with_rivals
+from ..search.climbing import Peaks, Surface, merged
+from ..search.hints import SearchHints, measure_hints
+from ..search.moves import SETTINGS, Search
 from .curves import CurvesObjective
-from .hints import SearchHints, measure_hints
+from .groups import parameter_groups
 from .objective import Kind, Objective
 from .order import labelled_alike, with_copies_in_order
-from .polish import polish, settle
-from .problem import UNDEFINED, Optimum
-from .report import RIVAL_DEPTH, as_best_fit, with_rivals
 from .scales import AllScales
-from .search import SETTINGS, Search
 from .weighted import WeightedObjective
 
 #: The efforts of the searches. They run in pairs until two agree on the best optimum.
@@ -146,7 +147,9 @@ class _Searches:
         )
         self._untimed = _surface(searched, objective)
         cost += searched.cost
-        self.hints = measure_hints(searched, probing, stream(0, 7), cost)
+        self.hints = measure_hints(
+            self._space, parameter_groups(searched), probing, stream(0, 7), cost
+        )
         wanted = SETTINGS.first_draws_per_cell * self.hints.most_cells / 2
         affordable = np.clip(wanted, *np.divide(_DRAW_TIMES, cost))
         self._draws = int(np.clip(affordable, *_DRAW_COUNTS))

@@ -10,29 +10,35 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import attrs
 import numpy as np
 
-from .._algebra.common import EPS, Array, nonzero, row_norms
-from .._algebra.optimum import Coefficients, best_within, residuals_of
-from .._algebra.problem import Data, Prior
-from .._compiler.graph.derivatives import derivatives
-from .._input.functions import Values, parameters_of
-from .._input.messages import describe
-from .._input.seeds import stream
-from ..model.linear_gaussian import router_of, structure_of
-from ..model.marginalization import require_consistent
-from ..target.densities import Target
-from ..target.factors import log_factor_at
+from ..._algebra.common import EPS, Array, nonzero, row_norms
+from ..._algebra.optimum import Coefficients, best_within, residuals_of
+from ..._algebra.problem import Data, Prior
+from ..._compiler.graph.derivatives import derivatives
+from ..._input.functions import Values, parameters_of
+from ..._input.messages import describe
+from ..._input.seeds import stream
+from ...model.linear_gaussian import router_of, structure_of
+from ...model.marginalization import require_consistent
+from ...target.densities import Target
+from ...target.factors import log_factor_at
+from ..local.descent import descend_generally, descend_least_squares
+from ..local.differences import Differences, Function
+from ..local.polish import capped_axes
+from ..local.problem import (
+    LEAST_SCATTER,
+    UNDEFINED,
+    Curvature,
+    Estimate,
+    Jacobian,
+    Projected,
+    involved_in,
+)
 from .checks import check_point, coefficients_at
-from .descent import descend_generally, descend_least_squares
-from .differences import Differences, Function
-from .polish import capped_axes
-from .problem import UNDEFINED, Curvature, Estimate, Problem, involved_in
 
 Kind: TypeAlias = Literal["posterior", "likelihood", "marginal"]
 
 #: The relative error of a slope once the coefficients have undone what they can of it.
 _PROJECTION_ERROR = 1e-10
-#: The residuals' scatter counts as at least this share of the data, for an exact fit.
-LEAST_SCATTER = 1e-12
 #: The steps, in errors, that give the slopes of a prior, and the Hessian of the cost.
 _PRIOR_STEP, _HESSIAN_STEP = 1e-3, 1e-3
 #: A prior's peak ends where ln of it has fallen by this, at two Gaussian deviations.
@@ -49,18 +55,6 @@ _HESSIAN_REACH = 0.01
 _FAR = 10.0
 #: The mean of bounded coefficients is taken from this many draws.
 _DRAWS_FOR_MEAN = 4096
-
-
-class Slopes(NamedTuple):
-    """Against each free parameter, as the coefficients follow it."""
-
-    residuals: Array
-    coefficients: Array
-    #: That of the cost, without the parameters' own priors.
-    gradient: Array
-    #: The norms of the residuals' slopes before any coefficient follows.
-    scale: Array
-    errors: Array
 
 
 class _Hessian(NamedTuple):
@@ -96,7 +90,7 @@ def _with_spread(root: Array, draws: Array, free: Coefficients) -> Array:
     return np.block([[spread, moves], [zeros, root[count:, own:]]])
 
 
-class Objective(Problem):
+class Objective(Projected):
     def __init__(self, target: Target, kind: Kind, example: Array) -> None:
         self.target, self.kind = attrs.evolve(target, constraint=None), kind
         self.structure = structure = structure_of(target.model)
@@ -134,7 +128,7 @@ class Objective(Problem):
         self._differences = Differences(self.low, self.high)
         self._untraced = Differences(self.low, self.high)
         self._last: tuple[bytes, Coefficients] | None = None
-        self._last_slopes: tuple[Coefficients, Slopes] | None = None
+        self._last_slopes: tuple[Coefficients, Jacobian] | None = None
         self._hessian: _Hessian | None = None
 
     def _values(self, point: Array) -> Values:
@@ -162,6 +156,9 @@ class Objective(Problem):
 
     def residuals(self, point: Array) -> Array:
         return self.solve(point).residuals[: -len(self.structure.names)]
+
+    def all_residuals(self, point: Array) -> Array:
+        return self.solve(point).residuals
 
     def _log_factor(self, points: Array) -> Array:
         function, count = self.target.log_factor, points.shape[1]
@@ -245,7 +242,7 @@ class Objective(Problem):
         terms = np.concatenate([*data, found.values * found.column_norms])
         return float(np.linalg.norm(terms))
 
-    def slopes(self, point: Array, following: Coefficients | None = None) -> Slopes:
+    def jacobian(self, point: Array, following: Coefficients | None = None) -> Jacobian:
         """``following`` is the solver whose coefficients follow, if not the usual."""
         found = self.solve(point)
         following = following or found
@@ -260,7 +257,7 @@ class Objective(Problem):
             -p.noise.whiten(piece + p.design @ moves[p.columns]) for p, piece in pairs
         ]
         residuals = np.vstack([*rows, found.prior.scores(moves)])
-        slopes = Slopes(residuals, moves, found.residuals @ residuals, scale, errors)
+        slopes = Jacobian(residuals, moves, found.residuals @ residuals, scale, errors)
         if len(axes := np.flatnonzero(~self.is_direct | (self.kind == "marginal"))):
             self._add_untraced(slopes, point, found, axes)
         slopes = slopes._replace(scale=nonzero(slopes.scale))
@@ -268,7 +265,7 @@ class Objective(Problem):
         return slopes
 
     def _add_untraced(
-        self, slopes: Slopes, point: Array, found: Coefficients, axes: Array
+        self, slopes: Jacobian, point: Array, found: Coefficients, axes: Array
     ) -> None:
         """Those of the noise and the prior, and of the volume of a marginal.
 
@@ -331,7 +328,7 @@ class Objective(Problem):
         return np.asarray(np.nan_to_num(0.5 * (ahead - behind), posinf=0, neginf=0))
 
     def gradient(self, point: Array, *, with_prior: bool = True) -> Array:
-        slopes = self.slopes(point)
+        slopes = self.jacobian(point)
 
         def log_density(points: Array) -> Array:
             return self._log_factor(points) + (with_prior and self._log_prior(points))
@@ -340,9 +337,11 @@ class Objective(Problem):
             return slopes.gradient
         return slopes.gradient + self._density_slopes(log_density, point, slopes.scale)
 
-    def rough_curvature(self, point: Array, slopes: Slopes | None = None) -> Curvature:
+    def rough_curvature(
+        self, point: Array, slopes: Jacobian | None = None
+    ) -> Curvature:
         """That of Gauss and Newton, which is the usual one for least squares."""
-        slopes, found = slopes or self.slopes(point), self.solve(point)
+        slopes, found = slopes or self.jacobian(point), self.solve(point)
         noise = 1.0
         if self.is_least_squares:
             scatter = np.linalg.norm(found.residuals) / np.sqrt(self.structure.rows)
@@ -354,7 +353,7 @@ class Objective(Problem):
 
     def _prior_bends(self, point: Array) -> Array:
         """A kink is sharp at one point, so no more counts than the whole peak shows."""
-        bends, scale = np.zeros(len(point)), self.slopes(point).scale
+        bends, scale = np.zeros(len(point)), self.jacobian(point).scale
         for axis, prior in enumerate(self.space.priors):
             low, high = self.low[axis], self.high[axis]
             longest = min((prior.high - prior.low) / 2, (abs(point[axis]) + 1) / EPS)
@@ -429,7 +428,7 @@ class Objective(Problem):
         return Curvature(gradient, root, nonzero(row_norms(root.T)), errors, 1.0)
 
     def descend(self, start: Array, cost: Callable[[Array], float]) -> None:
-        slopes = self.slopes(start).residuals[:, self.is_direct]
+        slopes = self.jacobian(start).residuals[:, self.is_direct]
         step = np.linalg.lstsq(
             slopes / nonzero(row_norms(slopes.T)), self.solve(start).residuals, None
         )[0]
@@ -444,7 +443,7 @@ class Objective(Problem):
     def _root(self, point: Array, free: Coefficients) -> tuple[Array, Array, Array]:
         """A root of the covariance, what it leaves undetermined, and the gradient."""
         if self.is_least_squares or len(point) == 0:
-            slopes = self.slopes(point, free)
+            slopes = self.jacobian(point, free)
             curvature, moves = self.rough_curvature(point, slopes), slopes.coefficients
         else:
             curvature = self.curvature(point)

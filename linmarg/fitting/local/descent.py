@@ -1,17 +1,12 @@
 """scipy's optimizers, set to work on an objective in units that suit it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._algebra.common import Array
+from ..._algebra.common import Array
 from .polish import capped_axes
-
-if TYPE_CHECKING:
-    from .objective import Objective
+from .problem import Projected
 
 #: The most evaluations of a least-squares run, and iterations of a general one.
 _EVALUATIONS, _ITERATIONS = 200, 60
@@ -20,20 +15,20 @@ _TOLERANCE = 1e-8
 
 
 def descend_least_squares(
-    objective: Objective, start: Array, cost: Callable[[Array], float]
+    objective: Projected, start: Array, cost: Callable[[Array], float]
 ) -> Array:
     """Over the parameters of the curve alone. It returns the lower of its two ends."""
     from scipy.optimize import least_squares
 
     moving = objective.is_direct | objective.is_least_squares
-    first, before = objective.solve(start).residuals, cost(start)
+    first, before = objective.all_residuals(start), cost(start)
     size = float(np.linalg.norm(first))
     if not moving.any() or size == 0:
         return start
     # The first step may move the curve by about as much as it misses the data. That
     # keeps a parameter with a tiny slope from leaping out of the data's reach.
     span = np.minimum(objective.high - objective.low, np.abs(start) + (start == 0))
-    units = np.minimum(size / objective.slopes(start).scale, span)[moving]
+    units = np.minimum(size / objective.jacobian(start).scale, span)[moving]
 
     def placed(offsets: Array) -> Array:
         point = start.copy()
@@ -43,10 +38,10 @@ def descend_least_squares(
     def residuals(offsets: Array) -> Array:
         point = placed(offsets)
         is_defined = cost(point) < np.inf
-        return objective.solve(point).residuals / size if is_defined else first + np.inf
+        return objective.all_residuals(point) / size if is_defined else first + np.inf
 
     def jacobian(offsets: Array) -> Array:
-        slopes = objective.slopes(placed(offsets)).residuals[:, moving]
+        slopes = objective.jacobian(placed(offsets)).residuals[:, moving]
         return np.asarray(slopes * units / size)
 
     # scipy takes its first trust radius from the length of the start, which is one.
@@ -69,7 +64,7 @@ def descend_least_squares(
 
 
 def descend_generally(
-    objective: Objective, start: Array, cost: Callable[[Array], float]
+    objective: Projected, start: Array, cost: Callable[[Array], float]
 ) -> None:
     """A quasi-Newton run, along axes on which the errors are about one."""
     from scipy.optimize import LinearConstraint, minimize

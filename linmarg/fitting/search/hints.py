@@ -3,23 +3,16 @@ the likelihood is along each."""
 
 import itertools
 from collections import Counter
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import attrs
 import numpy as np
 
-from .._algebra.common import Array
-from .._compiler.graph.trace import LeafKind, Trace
-from .._input.functions import Values
-from .._input.tables import X
-from .._runtime.clock import OutOfTimeError
-from ..bases.terms import Term
-from ..model.linear_gaussian import router_of, structure_of
-from ..target.densities import Target
-from ..target.space import Space
+from ..._algebra.common import Array
+from ..._runtime.clock import OutOfTimeError
 from .climbing import Surface
+from .domain import Domain
 
 #: Roughness is probed at so many points, with these steps along each coordinate.
 _PROBES, _STEPS = 96, 3.0 ** -np.arange(16)
@@ -40,8 +33,6 @@ _FEWEST_PLACES = 4
 
 #: Some coordinates, by their numbers.
 Part: TypeAlias = tuple[int, ...]
-#: The trace of each term of each data set, or None where there is none.
-Traces: TypeAlias = Mapping[Any, Trace | None]
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -107,7 +98,7 @@ class SearchHints:
     def most_cells(self) -> float:
         return max(map(self.cells, self.groups), default=1.0)
 
-    def mirror_images(self, space: Space, points: Array) -> Array:
+    def mirror_images(self, space: Domain, points: Array) -> Array:
         """The columns of ``points`` with two parts exchanged, or with angles reversed.
 
         Those are the symmetries of like terms, and of the sign of an amplitude. No
@@ -129,42 +120,6 @@ class SearchHints:
         return found[:, space.inside(found)]
 
 
-def _parameters_by_trial(term: Term, x: X, values: Values) -> list[tuple[str, ...]]:
-    """Those of each column: the ones that change it, when taken from another sample."""
-    usual = term.columns(x, values)
-    groups = [tuple[str, ...]() for _ in usual]
-    for name in term.parameters:
-        changed = term.columns(x, values | {name: np.roll(values[name], 1)})
-        for i, (a, b) in enumerate(zip(usual, changed, strict=True)):
-            groups[i] += () if np.array_equal(a, b, equal_nan=True) else (name,)
-    return groups
-
-
-def parameter_groups(
-    target: Target, points: Array, traces: Traces | None = None
-) -> list[Part]:
-    """The free parameters of each column, as its trace or else a trial shows them."""
-    values = target.values(points[:, :_FEWEST_PROBES])
-    traces = traces or router_of(target.model).traces(values)
-    groups: list[tuple[object, ...]] = []
-    for dataset in structure_of(target.model).datasets:
-        groups.append(dataset.mean_parameters)
-        for term in (term for term in dataset.basis.terms if term.parameters):
-            trace = traces.get((dataset, term))
-            if trace is None:
-                groups += _parameters_by_trial(term, dataset.x, values)
-                continue
-            for output in range(len(trace.outputs)):
-                column = trace.select([output], with_conditions=False)
-                groups.append(
-                    tuple(leaf.content for leaf in column.leaves(LeafKind.PARAMETER))
-                )
-    place: dict[object, int] = {name: i for i, name in enumerate(target.names)}
-    free = (tuple(place[name] for name in group if name in place) for group in groups)
-    distinct = {frozenset(group): group for group in free if group}
-    return list(distinct.values()) or [tuple(range(len(place)))]
-
-
 def _mapped(
     centres: Array, spans: Array, stretches: Array
 ) -> tuple[Array, Array, Array]:
@@ -183,10 +138,14 @@ def _mapped(
 
 
 def measure_hints(
-    target: Target, surface: Surface, rng: np.random.Generator, cost: float
+    space: Domain,
+    groups: list[Part],
+    surface: Surface,
+    rng: np.random.Generator,
+    cost: float,
 ) -> SearchHints:
     """A stretch ends where the surface has changed by half of what it does far away."""
-    space, size = target.space, target.space.size
+    size = space.size
     probes = int(
         np.clip(_PROBING_TIME / (cost * size * len(_STEPS)), _FEWEST_PROBES, _PROBES)
     )
@@ -194,7 +153,6 @@ def measure_hints(
     centres = space.coordinates(points)
     spans = _SPAN * centres.std(axis=1)
     moves = np.diag(spans)[..., None, None] * np.append(0, _STEPS)[:, None]
-    groups = parameter_groups(target, points)
     try:
         heights = surface((centres[:, None, None] + moves).reshape(size, -1)).reshape(
             size, -1, probes

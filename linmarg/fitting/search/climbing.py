@@ -12,9 +12,9 @@ from typing import TypeAlias
 import attrs
 import numpy as np
 
-from .._algebra.angles import wrap
-from .._algebra.common import Array
-from .._runtime.clock import OutOfTimeError
+from ..._algebra.angles import wrap
+from ..._algebra.common import Array
+from ..._runtime.clock import OutOfTimeError
 
 #: From coordinates, as the columns of an array, to the height at each.
 Surface: TypeAlias = Callable[[Array], Array]

@@ -10,8 +10,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._algebra.common import Array
-from .._runtime.clock import OutOfTimeError
+from ..._algebra.common import Array
+from ..._runtime.clock import OutOfTimeError
 from .problem import UNDEFINED, Curvature, Optimum, Problem
 from .steps import newton_step
 

@@ -11,16 +11,24 @@ import attrs
 import numpy as np
 from scipy import special
 
-from .._algebra.common import Array
-from .._algebra.optimum import Coefficients, best_within
-from .._algebra.problem import Data, Prior
-from .._input.seeds import stream
-from ..model.linear_gaussian import structure_of
-from ..model.structure.structure import Structure
-from ..results.samples import Samples
-from ..target.densities import Target
+from ..._algebra.common import Array
+from ..._algebra.optimum import Coefficients, best_within
+from ..._algebra.problem import Data, Prior
+from ..._input.seeds import stream
+from ...model.linear_gaussian import structure_of
+from ...model.structure.structure import Structure
+from ...results.samples import Samples
+from ...target.densities import Target
+from ..report.findings import (
+    PRESSING,
+    PRIOR_CHANCE,
+    Findings,
+    check_chi2,
+    check_outliers,
+    piled_up,
+    rows_named,
+)
 from .curve_checks import check_curves
-from .findings import PRIOR_CHANCE, Findings, check_chi2, check_outliers, rows_named
 
 #: How many other places are tried, if the fit explains nothing.
 _TRIALS = 12
@@ -31,8 +39,6 @@ _WIDENING = 1e6
 #: A posterior is near an edge if its median is within the first share of the prior, and
 #: is piled against it for certain within the second.
 _NEAR_EDGE, _AT_EDGE = 0.05, 2e-4
-#: It presses on the edge if the likelihood would peak this many errors beyond it.
-PRESSING = 3.0
 
 
 def _residuals(data: list[Data], coefficients: Array) -> Array:
@@ -190,13 +196,6 @@ def check_point(
         residuals, dof, noise_is_free, partial(_places, structure, data)
     )
     return Findings(chi2, dof, problems)
-
-
-def piled_up(name: str, edge: float) -> str:
-    return (
-        f"{name!r} is piled against the edge of its prior at {edge:g}, and the data "
-        "would take it further. Widen that prior."
-    )
 
 
 def _gain_beyond(

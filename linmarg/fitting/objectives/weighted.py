@@ -6,17 +6,17 @@ The solver cannot place those, so the polish moves them as it does nonlinear par
 import attrs
 import numpy as np
 
-from .._algebra.common import Array
-from .._input.seeds import stream
-from ..model.linear_gaussian import structure_of
-from ..target.bounds import Bounds
-from ..target.densities import Target
-from ..target.linear_priors import with_gaussians
-from ..target.priors import Marginal
-from ..target.space import Space
+from ..._algebra.common import Array
+from ..._input.seeds import stream
+from ...model.linear_gaussian import structure_of
+from ...target.bounds import Bounds
+from ...target.densities import Target
+from ...target.linear_priors import with_gaussians
+from ...target.priors import Marginal
+from ...target.space import Space
+from ..local.problem import Estimate
 from .checks import check_point, coefficients_at
 from .objective import Objective
-from .problem import Estimate
 
 #: The polish starts from the best of so many draws of the coefficients, and their mean.
 _STARTS = 32

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._algebra.common import Array
-from .._input.messages import listing
+from ..._algebra.common import Array
+from ..._input.messages import listing
 
 #: For χ² and for outliers.
 _CHANCE = 5e-4
@@ -20,12 +20,21 @@ PRIOR_CHANCE = 1e-8
 _LARGE_CHI2 = 1.3
 #: A Gaussian's σ over its median deviation, and the efficiency of that estimate.
 _MAD_TO_STD, _MAD_EFFICIENCY = 1.4826, 0.37
+#: It presses on the edge if the likelihood would peak this many errors beyond it.
+PRESSING = 3.0
 
 
 class Findings(NamedTuple):
     chi2: float
     dof: int
     problems: list[str]
+
+
+def piled_up(name: str, edge: float) -> str:
+    return (
+        f"{name!r} is piled against the edge of its prior at {edge:g}, and the data "
+        "would take it further. Widen that prior."
+    )
 
 
 def rows_named(rows: Array) -> str:

@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._algebra.common import Array
-from .._input.seeds import stream
-from ..target.space import Space
+from ..._algebra.common import Array
+from ..._input.seeds import stream
+from ...target.space import Space
 
 #: A range is wide if its ends differ by this factor. It is then drawn over up to so
 #: many decades.

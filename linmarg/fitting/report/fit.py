@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._algebra.angles import wrap
-from .._algebra.common import Array
-from .._input.messages import listing
-from .._runtime.errors import FitWarning, warn
-from ..gaussian import from_factor
-from ..results.best_fit import BestFit, covariance_of
-from .checks import PRESSING, piled_up
-from .problem import Estimate, Optimum, Problem
+from ..._algebra.angles import wrap
+from ..._algebra.common import Array
+from ..._input.messages import listing
+from ..._runtime.errors import FitWarning, warn
+from ...gaussian import from_factor
+from ...results.best_fit import BestFit, covariance_of
+from ..local.problem import Estimate, Optimum, Problem
+from .findings import PRESSING, piled_up
 
 #: An optimum is a rival if it has a hundredth of the best one's density.
 RIVAL_DEPTH = math.log(100)

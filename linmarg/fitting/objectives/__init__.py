@@ -1,0 +1,1 @@
+"""`optimize`: what it minimizes for a model, and the checks that need a model."""
