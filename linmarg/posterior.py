@@ -312,8 +312,7 @@ class MarginalPosterior:
     def _count(self, n: object) -> int:
         """A number of samples that fits in memory, along with a few working copies."""
         count, model = as_count(n, "n"), self.model
-        curves = structure_of(model).curves
-        linear = len(model.names) * (curves.count if curves else 1)
+        linear = len(model.names) * structure_of(model).curve_count
         require_room(
             2 * count * (linear + len(model.parameters) + 2),
             f"{count:,} samples",

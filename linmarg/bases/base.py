@@ -6,11 +6,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable
 from typing import Any
 
-from .._algebra.common import Array, Numbers
+from .._algebra.common import Array
 from .._input.arrays import as_names
 from .._input.functions import signature_parameters
 from .._input.messages import call_repr
-from .._input.tables import X
 from .._runtime.counts import as_count
 from . import compose
 from .binding import BoundBasis, design_matrix
@@ -168,7 +167,7 @@ class Basis(ABC):
 class _Composite(Basis):
     """What makes a record of `compose` a basis."""
 
-    def columns(self, x: X, *args: object, **parameters: Numbers) -> list[Array]:
+    def columns(self, x: Any, *args: Any, **parameters: Any) -> Iterable[Any]:
         return BoundBasis.of(self).columns(x, parameters)
 
 

@@ -11,11 +11,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._algebra.careful import Solution, UndeterminedError
 from .._algebra.common import LOG_2PI, Array
-from .._algebra.covariance import Diagonal
-from .._algebra.evidence import leave_one_out
-from .._algebra.problem import Data, Prior, split_rows
 from .._input.alignment import (
     axis_labels,
     in_order,
@@ -23,38 +19,25 @@ from .._input.alignment import (
     require_aligned,
     row_labels,
 )
-from .._input.arrays import Seed, as_array, as_names, as_number, read_only, stack_parts
+from .._input.arrays import Seed, as_array, as_names, read_only
 from .._input.columns import warn_of_lookalikes
 from .._input.functions import Values, read_values
-from .._input.messages import describe, listing
-from .._input.tables import column_names, length
+from .._input.messages import listing
+from .._input.tables import column_names
 from .._input.units import has_unit
-from .._runtime.errors import ImproperPriorError
-from .._runtime.memory import require_room
 from ..bases import Basis, Linear
-from ..gaussian import ComplexGaussian, Gaussian, from_factor
+from ..gaussian import Gaussian
 from ..likelihood import Likelihood
 from ..prior import GaussianPrior, as_prior
-from .curve_results import (
-    curves_of_samples,
-    for_each_curve,
-    from_pieces,
-    laid_out_as_y,
-    marginalize_curves,
-    predict_curves,
-    solved_at,
-)
 from .curves import Component, Curve
+from .curves_solver import CurvesSolver
+from .dataset_solver import DataSetSolver
 from .marginalization import (
     Marginalization,
-    marginalize_all,
-    marginalize_in_turn,
-    require_consistent,
-    solve,
 )
 from .process import predict_process, with_process
 from .routes.routing import Router
-from .routes.vanishing import vanishing_columns
+from .solver import Solver
 from .structure.structure import Structure
 
 
@@ -68,11 +51,6 @@ class LeaveOneOut:
     std: Array
     #: The log density of the observed y under that prediction.
     logpdf: Array
-
-
-def _simulated(part: Data, theta: Array, mean: Any, rng: np.random.Generator) -> Array:
-    noise = part.noise.color(rng.standard_normal((part.noise.width, 1)))[:, 0]
-    return np.asarray(part.design @ theta[part.columns] + mean + noise)
 
 
 def _left_out(y: Array, miss: Array, std: Array) -> LeaveOneOut:
@@ -110,6 +88,7 @@ class LinearGaussianModel:
     #: The likelihood, or a tuple of them, in the model's units.
     likelihood: Any
     _structure: Structure
+    _solver: Solver
     _router: Router
 
     def __init__(
@@ -132,13 +111,15 @@ class LinearGaussianModel:
         warn_of_lookalikes(named, "the list of data sets")
         prior = as_prior(prior)
         structure = Structure(basis, prior, given)
-        held = tuple(dataset.likelihood for dataset in structure.datasets)
-        held = tuple(given) if structure.curves else held
+        curves = structure.curves
+        solver = CurvesSolver(structure, curves) if curves else DataSetSolver(structure)
+        held = solver.likelihoods
         vars(self).update(
             basis=structure.basis,
             prior=prior,
             likelihood=held if several else held[0],
             _structure=structure,
+            _solver=solver,
             _router=Router(structure),
         )
 
@@ -151,28 +132,6 @@ class LinearGaussianModel:
     def parameters(self) -> tuple[str, ...]:
         """The nonlinear parameters."""
         return self._structure.parameters
-
-    def _at(self, values: Values) -> tuple[list[Data], Prior]:
-        data, prior = self._structure.at(values)
-        designs = [part.design for part in data]
-        if lost := vanishing_columns(self._structure, values, designs, prior.flat):
-            raise ValueError(
-                f"the column of {listing(lost)} is only rounding "
-                f"error{describe(values)}, so the data leave its flat prior "
-                "undetermined. Give it a finite std."
-            )
-        return data, prior
-
-    def _problem(self, parameters: dict[str, object]) -> tuple[Any, ...]:
-        structure = self._structure
-        values = self._structure.one_sample(parameters)
-        data, prior = self._at(values)
-        means = [
-            np.broadcast_to(dataset.mean(values), len(part.target))
-            for dataset, part in zip(structure.datasets, data, strict=True)
-        ]
-        flat = structure.prior.may_be_flat
-        return data, prior, self.names, flat, means, describe(values)
 
     def marginalize(self, /, **parameters: object) -> Marginalization:
         """Refactor likelihood × prior into posterior × evidence.
@@ -189,11 +148,7 @@ class LinearGaussianModel:
             If a parameter's value is missing or not allowed, or if the data leave a
             flat prior undetermined.
         """
-        if curves := (structure := self._structure).curves:
-            return marginalize_curves(
-                structure, curves, structure.one_sample(parameters)
-            )
-        return marginalize_all(*self._problem(parameters))
+        return self._solver.marginalize(self._structure.one_sample(parameters))
 
     def marginalize_sequentially(
         self, /, **parameters: object
@@ -212,9 +167,7 @@ class LinearGaussianModel:
         ValueError
             As `marginalize` does, for the data sets up to each one.
         """
-        if self._structure.curves:
-            return [self.marginalize(**parameters)]
-        return marginalize_in_turn(*self._problem(parameters))
+        return self._solver.marginalize_in_turn(self._structure.one_sample(parameters))
 
     def log_marginal_likelihood(self, /, **parameters: object) -> Any:
         """ln p(y | parameters). Scalars give a float, and arrays broadcast.
@@ -240,15 +193,6 @@ class LinearGaussianModel:
             return self._router.for_small_batches().one(values)
         count = math.prod(shape)
         return self._router.for_batch(values, count).many(values, count).reshape(shape)
-
-    def _fit(self, values: Values) -> tuple[list[Data], Prior, Solution]:
-        data, prior = self._at(values)
-        where = describe(values)
-        return (
-            data,
-            prior,
-            require_consistent(solve(data, prior, self.names, where), where),
-        )
 
     def predict(
         self,
@@ -288,19 +232,7 @@ class LinearGaussianModel:
         """
         values = self._structure.one_sample(parameters)
         curve = Curve(self._structure, component, dataset)
-        x = curve.read(x)
-        if curves := self._structure.curves:
-            return predict_curves(curves, curve, x, values)
-        solution = self._fit(values)[2]
-        operator = np.zeros(
-            (length(x), len(self.names)), complex if curve.is_complex else float
-        )
-        operator[:, curve.columns] = curve.design(x, values)
-        mean = operator @ solution.mean + curve.mean(x, values)
-        if not curve.is_complex:
-            return from_factor(mean, solution.covariance.transform(operator))
-        factor = solution.covariance.transform(stack_parts(operator, len(mean), 0))
-        return ComplexGaussian.of(from_factor(stack_parts(mean, len(mean)), factor))
+        return self._solver.predict(curve, curve.read(x), values)
 
     def predict_process(
         self,
@@ -343,7 +275,7 @@ class LinearGaussianModel:
         values = structure.one_sample(parameters)
         place = with_process(structure, dataset)
         curve = Curve(structure, None, place) if with_curve else None
-        fit = self._fit(values)[2]
+        fit = self._solver.fit(values)[2]
         return predict_process(structure.datasets[place], x, values, fit, curve, term)
 
     def curves(
@@ -391,29 +323,10 @@ class LinearGaussianModel:
             for k, v in parameters.items()
             if k in needed or k not in self.parameters
         }
-        if many := self._structure.curves:
-            return curves_of_samples(self._structure, many, curve, x, given)
-        values, shape = read_values(given, needed, self._structure.units)
-        count = math.prod(shape)
-        require_room(count * length(x), f"{count:,} curves of {length(x):,} points")
-        curves = np.zeros((count, length(x)), complex if curve.is_complex else float)
-        step = max(1, 2**20 // max(1, length(x) * len(needed)))
-        for start in range(0, count, step):
-            rows = slice(start, start + step)
-            block = {k: np.reshape(v, (-1, 1))[rows] for k, v in values.items()}
-            design = curve.design(x, block, len(curves[rows]))
-            for i, name in enumerate(curve.names):
-                curves[rows] += design[..., i] * block[name]
-            curves[rows] += curve.mean(x, block)
-        return curves
+        return self._solver.curves_of_samples(curve, x, given)
 
     def _by_dataset(self, pieces: list[Any]) -> Any:
         return pieces if isinstance(self.likelihood, tuple) else pieces[0]
-
-    def _padded(self, pieces: list[Array]) -> list[Array]:
-        """Values for the kept rows of each data set, with NaN in the others."""
-        pairs = zip(self._structure.datasets, pieces, strict=True)
-        return [dataset.as_y(piece) for dataset, piece in pairs]
 
     def residuals(self, /, **parameters: object) -> Any:
         """y less the posterior mean curve, whitened by the noise.
@@ -431,17 +344,7 @@ class LinearGaussianModel:
             As `marginalize` does.
         """
         values = self._structure.one_sample(parameters)
-        if curves := self._structure.curves:
-            problems, found = solved_at(curves, values)
-            return self._by_dataset(
-                [laid_out_as_y(curves, problems.residuals(found.mean))]
-            )
-        data, _, solution = self._fit(values)
-        pieces = [np.full(len(part.target), np.nan) for part in data]
-        for part, piece in zip(data, pieces, strict=True):
-            residual = part.target - part.design @ solution.mean[part.columns]
-            piece[part.noise.noisy_rows] = part.noise.whiten(residual[:, None])[:, 0]
-        return self._by_dataset(self._padded(pieces))
+        return self._by_dataset(self._solver.residuals(values))
 
     def leave_one_out(self, /, **parameters: object) -> Any:
         """Predict each point from all the others, in closed form.
@@ -464,22 +367,8 @@ class LinearGaussianModel:
                 "point and call predict."
             )
         values = self._structure.one_sample(parameters)
-        if curves := self._structure.curves:
-            every, prior = np.arange(curves.count), self._structure.prior.at(values)
-            pairs = zip(
-                curves.data(values, every), curves.careful(values, every), strict=True
-            )
-            pieces = [
-                leave_one_out([part], prior, solution) for part, solution in pairs
-            ]
-            found = [[from_pieces(curves, list(p)) for p in zip(*pieces, strict=True)]]
-        else:
-            data, prior, solution = self._fit(values)
-            parts = (split_rows(data, p) for p in leave_one_out(data, prior, solution))
-            found = [list(pair) for pair in zip(*map(self._padded, parts), strict=True)]
-        given = (
-            self.likelihood if isinstance(self.likelihood, tuple) else [self.likelihood]
-        )
+        found = self._solver.leave_one_out(values)
+        given = self._solver.likelihoods
         return self._by_dataset(
             [_left_out(data.y, *pair) for data, pair in zip(given, found, strict=True)]
         )
@@ -506,64 +395,13 @@ class LinearGaussianModel:
         generator, structure = np.random.default_rng(rng), self._structure
         given = {k: parameters.pop(k) for k in self.names if k in parameters}
         values = structure.one_sample(parameters)
-        prior, units = structure.prior.at(values), structure.units
-        if curves := structure.curves:
-            each = {
-                k: for_each_curve(v, k, curves, units.get(k)) for k, v in given.items()
-            }
-            pieces = []
-            for i, part in enumerate(curves.data(values, range(curves.count))):
-                theta = self._drawn(
-                    prior, {k: v[0, i] for k, v in each.items()}, generator
-                )
-                mean = curves.y[i, curves.is_kept[i]] - part.target
-                pieces.append(_simulated(part, theta, mean, generator))
-            simulated = [from_pieces(curves, pieces)]
-        else:
-            chosen = {k: as_number(v, k, units.get(k)) for k, v in given.items()}
-            theta = self._drawn(prior, chosen, generator)
-            simulated = self._padded(
-                [
-                    _simulated(
-                        dataset.at(values), theta, dataset.mean(values), generator
-                    )
-                    for dataset in structure.datasets
-                ]
-            )
+        simulated = self._solver.simulate(values, given, generator)
         return self._by_dataset(
             [np.ma.masked_invalid(y) if np.isnan(y).any() else y for y in simulated]
         )
 
-    def _drawn(
-        self, prior: Prior, given: dict[str, float], rng: np.random.Generator
-    ) -> Array:
-        """Coefficients from the prior, given the values of some."""
-        index, chosen = (
-            np.flatnonzero(np.isin(self.names, list(given))),
-            [*given.values()],
-        )
-        # A value that is given replaces an independent prior, and conditions a block.
-        std = prior.std.copy()
-        tied = [i for block in prior.blocks for i in block.index]
-        std[np.setdiff1d(index, tied).astype(int)] = np.inf
-        known = Data(index, np.eye(len(index)), np.array(chosen), Diagonal(0.0 * index))
-        try:
-            found = Solution([known], attrs.evolve(prior, std=std))
-        except UndeterminedError as error:
-            raise ImproperPriorError(
-                f"{listing(self.names[i] for i in error.args[0])} cannot be drawn from "
-                "an infinitely wide prior: pass a value for each"
-            ) from None
-        if not found.consistent:
-            raise ValueError(
-                f"the values of {listing(given)} lie off the prior's subspace"
-            )
-        return np.asarray(from_factor(found.mean, found.covariance).sample(1, rng)[0])
-
     def _described(self) -> dict[str, str]:
-        given = (
-            self.likelihood if isinstance(self.likelihood, tuple) else [self.likelihood]
-        )
+        given = self._solver.likelihoods
         shown = [repr(data) for data in given[:6]]
         if len(self._structure.datasets) > 6:
             shown[-1] = f"… ({len(self._structure.datasets)} in all)"

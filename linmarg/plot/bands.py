@@ -15,8 +15,8 @@ from ..fitting.objectives.objective import or_nan
 from ..gaussian import Gaussian, factor_of
 from ..model.curves import Curve
 from ..model.linear_gaussian import LinearGaussianModel, structure_of
-from ..model.marginalization import solve
 from ..model.process import predict_process
+from ..model.routes.careful import solve
 from ..results.best_fit import BestFit
 from ..results.samples import Samples
 from .values import At, in_model

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._algebra.common import Array
 from .._input.tables import numbers, pick
-from ..model.curve_results import solved_at
 from ..model.curves import Component
+from ..model.curves_solver import solved_at
 from ..model.linear_gaussian import LinearGaussianModel, structure_of
 from ..model.structure.many_curves import ManyCurves
 from ..results.best_fit import BestFit

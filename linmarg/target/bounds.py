@@ -1,7 +1,8 @@
 """Bounds and other priors on linear parameters, which stay marginalized.
 
 Either one multiplies the Gaussian prior of a coefficient by a weight function. So the
-evidence gains the mean of the weights under the Gaussian posterior.
+evidence gains the mean of the weights under the Gaussian posterior. Each curve of a
+stack has such an integral of its own.
 """
 
 import math
@@ -15,7 +16,6 @@ from .._algebra.pieces import Pieces
 from .._compiler.integral.mean import FEWEST_POINTS, Integrals, Integrand
 from .._compiler.integral.tilting import RESOLUTION
 from .._compiler.integral.weights import Weight
-from .._compiler.reduction.records import Request
 from .._input.arrays import read_masked, require_known
 from .._input.functions import Values, sample_of, take_samples
 from .._input.messages import describe
@@ -23,14 +23,16 @@ from .._input.units import Unit
 from .._runtime.errors import ParameterError
 from .._runtime.threads import for_each
 from ..model.linear_gaussian import LinearGaussianModel
-from ..model.marginalization import solve
-from ..model.routes.route import EXACT, Moments, Route
+from ..model.routes.careful import solve
+from ..model.routes.route import EXACT, Moments, Request, Route
 from ..model.structure.structure import Structure
 from .prior_mass import PriorMass
 from .tabulated import TabulatedPrior
 
 #: A block of samples is limited to about this many numbers, and nanoseconds.
 _BLOCK_NUMBERS, _BLOCK_TIME = 2**17, 2e7
+#: The integrals of a block come in whole multiples of this, which fill the lanes.
+_FEWEST_INTEGRALS = 32
 #: In a rough evaluation, a sample this far below the best of its block counts for
 #: nothing, so an upper limit on its integral serves.
 _NEGLIGIBLE = 40.0
@@ -123,9 +125,15 @@ class Bounds:
         self.index = np.array(sorted(weights), int)
         self._integrand = Integrand([weights[i] for i in self.index])
         each = _ONE_COST if len(weights) == 1 else _EACH_COST
-        self.cost = each * sum(
-            _PIECES_COST if len(weight.pieces.low) > 1 else 1
-            for weight in weights.values()
+        self._curves = structure.curve_count
+        #: About how many nanoseconds the integrals of one sample take.
+        self.cost = (
+            each
+            * self._curves
+            * sum(
+                _PIECES_COST if len(weight.pieces.low) > 1 else 1
+                for weight in weights.values()
+            )
         )
 
     def as_limits_of(self, structure: Structure) -> "Bounds | None":
@@ -137,11 +145,24 @@ class Bounds:
         """ln of the mass that the bounds leave to the Gaussian prior."""
         return self._prior_mass.at(values, count, EXACT_ERROR)
 
+    def _summed(self, of_curves: Array) -> Array:
+        """From a value for each curve of each sample, the total of each sample."""
+        return np.asarray(of_curves.reshape(-1, self._curves).sum(axis=1))
+
+    def _rows_of(self, samples: Array) -> Array:
+        """Where the curves of some samples are among all the integrals."""
+        return np.ravel(samples[:, None] * self._curves + np.arange(self._curves))
+
+    def _aim(self, tolerance: float) -> float:
+        """That of each curve. Errors add, but none need be finer than a user's."""
+        return max(tolerance / math.sqrt(self._curves), min(tolerance, EXACT_ERROR))
+
     def _blocks(self, route: Route, count: int, coefficients: int) -> list[slice]:
-        numbers = coefficients * (len(self._structure.names) + 1)
+        numbers = self._curves * coefficients * (len(self._structure.names) + 1)
         by_time = _BLOCK_TIME / (route.cost + self.cost)
-        step = max(32, int(min(_BLOCK_NUMBERS / numbers, by_time)))
-        step -= step % 32
+        fewest = math.ceil(_FEWEST_INTEGRALS / self._curves)
+        step = max(fewest, int(min(_BLOCK_NUMBERS / numbers, by_time)))
+        step -= step % fewest
         return [
             slice(start, min(start + step, count)) for start in range(0, count, step)
         ]
@@ -153,20 +174,24 @@ class Bounds:
         found, mean, factor = route.moments(values, count, index, request)
         for row, edges in self._prior_mass.squeezed(values, count):
             sample = sample_of(values, row)
-            data, prior = self._structure.at(sample)
+            prior = self._structure.prior.at(sample)
             is_free = np.isnan(edges)
             frozen = attrs.evolve(
                 prior,
                 mean=np.where(is_free, prior.mean, edges),
                 std=np.where(is_free, prior.std, 0.0),
             )
-            solution = solve(data, frozen, self._structure.names, describe(sample))
-            root = solution.covariance.take(index).matrix()
-            root = np.asarray(np.linalg.qr(root.T, mode="r")).T
+            solutions = [
+                solve(data, frozen, self._structure.names, describe(sample))
+                for data in self._structure.each_curve(sample)
+            ]
             if not request.at_best:
-                found[row] = solution.log_evidence
-            mean[row], factor[row] = solution.mean[index], 0.0
-            factor[row, :, : root.shape[1]] = root
+                found[row] = sum(solution.log_evidence for solution in solutions)
+            for place, solution in enumerate(solutions, row * self._curves):
+                root = solution.covariance.take(index).matrix()
+                root = np.asarray(np.linalg.qr(root.T, mode="r")).T
+                mean[place], factor[place] = solution.mean[index], 0.0
+                factor[place, :, : root.shape[1]] = root
         return Moments(found, mean, factor)
 
     def _gaussians(
@@ -182,20 +207,23 @@ class Bounds:
         found, mean, factor = self._moments(route, values, count, self.index, request)
         if not request.at_best:
             mass = self._prior_mass.at(values, count, tolerance, rng)
-            found -= np.where(mass > -np.inf, mass, np.inf)
+            found -= np.where(mass > -np.inf, self._curves * mass, np.inf)
         return found, Integrals(self._integrand, mean, factor)
 
     def _rough(self, found: Array, integrals: Integrals, tolerance: float) -> Array:
         """Only the samples that may matter get an integral, and the rest a limit."""
-        limit = found + integrals.upper_limit()
-        top = np.array([limit.argmax()])
-        first = integrals.take(top).estimate(np.array([FEWEST_POINTS]))[0]
-        best = min(limit[top][0], found[top][0] + first[0])
+        limit = found + self._summed(integrals.upper_limit())
+        top = int(limit.argmax())
+        of_top = integrals.take(self._rows_of(np.array([top])))
+        first = of_top.estimate(np.full(self._curves, FEWEST_POINTS))[0]
+        best = min(limit[top], found[top] + first.sum())
         needed = np.flatnonzero(limit > best - _NEGLIGIBLE)
-        refined = integrals.take(needed).refine(
-            tolerance, offsets=found[needed], margin=_NEGLIGIBLE
+        # One curve's integral tells how low its sample is only if there is no other.
+        margin = _NEGLIGIBLE if self._curves == 1 else np.inf
+        refined = integrals.take(self._rows_of(needed)).refine(
+            tolerance, offsets=found[needed].repeat(self._curves), margin=margin
         )
-        limit[needed] = found[needed] + refined.log_integral
+        limit[needed] = found[needed] + self._summed(refined.log_integral)
         return np.asarray(limit)
 
     def log_evidence(
@@ -208,13 +236,13 @@ class Bounds:
     ) -> Array:
         """ln p(y) under the whole prior. By default the request sets the tolerance."""
         out = np.empty(count)
-        aim = tolerance or (EXACT_ERROR if request == EXACT else ROUGH_ERROR)
+        aim = self._aim(tolerance or (EXACT_ERROR if request == EXACT else ROUGH_ERROR))
 
         def evaluate(rows: slice) -> None:
             block, size = take_samples(values, rows), rows.stop - rows.start
             found, integrals = self._gaussians(route, block, size, request, aim)
             if request == EXACT or len(self.index) == 1:
-                out[rows] = found + integrals.log_integral(aim)
+                out[rows] = found + self._summed(integrals.log_integral(aim))
             else:
                 # A search only ranks points, for which the fewest points serve.
                 effort = math.inf if request.at_best else aim
@@ -235,17 +263,25 @@ class Bounds:
         """The error in ln of `log_evidence` at that tolerance, over a posterior.
 
         Some of its samples are worked out again, with finer points that are shifted at
-        random. Each table is compared with its prior at all the ``draws``.
+        random, each for one of its curves. The errors of the curves are taken to be
+        independent. Each table is compared with its prior at all the ``draws``.
         """
-        checks = min(max(count, _FEWEST_CHECKS), _MOST_CHECKS)
-        rows = np.linspace(0, count - 1, checks).astype(int)
-        values = take_samples(values, rows)
-        used = self.log_evidence(route, values, checks, EXACT, tolerance)
-        finer = min(tolerance, EXACT_ERROR)
-        found, integrals = self._gaussians(route, values, checks, EXACT, finer, rng)
-        again = found + integrals.log_integral(finer, rng)
+        checks = min(max(count, self._curves, _FEWEST_CHECKS), _MOST_CHECKS)
+        values = take_samples(values, np.linspace(0, count - 1, checks).astype(int))
+        curves = np.linspace(0, self._curves - 1, checks).astype(int)
+        rows = np.arange(checks) * self._curves + curves
+        spread = math.sqrt(self._curves)
+
+        def evaluate(aim: float, rng: np.random.Generator | None) -> Array:
+            found, integrals = self._gaussians(route, values, checks, EXACT, aim, rng)
+            return found + spread * integrals.take(rows).log_integral(aim, rng)
+
+        used = evaluate(self._aim(tolerance), None)
+        again = evaluate(min(tolerance, EXACT_ERROR), rng)
         misses = np.subtract(again, used, out=np.zeros(checks), where=again != used)
-        of_tables = [table.error(draws[i]) for i, table in self._tables.items()]
+        of_tables = [
+            spread * table.error(draws[i].ravel()) for i, table in self._tables.items()
+        ]
         return math.hypot(np.sqrt(np.mean(misses**2)), *of_tables)
 
     def draw(
@@ -261,7 +297,7 @@ class Bounds:
         Each sample gets ``repeats`` draws in a row.
         """
         everything = np.arange(len(self._structure.names))
-        out = np.empty((count, repeats, len(everything)))
+        out = np.empty((count, self._curves, repeats, len(everything)))
         blocks = self._blocks(route, count, len(everything))
         seeds = rng.integers(2**63, size=len(blocks))
 
@@ -276,13 +312,15 @@ class Bounds:
             if len(lost := np.argwhere(np.isnan(inside))):
                 raise ValueError(
                     "no coefficients within their bounds are possible"
-                    f"{describe(sample_of(block, int(lost[0, 0])))}"
+                    f"{describe(sample_of(block, int(lost[0, 0]) // self._curves))}"
                 )
-            out[rows] = _given(mean, factor, self.index, inside, own)
-            out[rows, :, self.index] = inside
+            drawn = _given(mean, factor, self.index, inside, own)
+            drawn[..., self.index] = inside
+            out[rows] = drawn.reshape(out[rows].shape)
 
         for_each(draw_block, range(len(blocks)))
-        return out.reshape(-1, len(everything)).T
+        shape = len(everything), count * repeats, *self._structure.stack_shape
+        return out.transpose(3, 0, 2, 1).reshape(shape)
 
 
 def _given(

@@ -8,15 +8,11 @@ import attrs
 import numpy as np
 
 from .._algebra.common import Array
-from .._compiler.reduction.records import Request
 from .._input.functions import Function, Values
 from .._input.seeds import stream
 from .._runtime.clock import Clock
-from .._runtime.processor import WIDTH
 from ..model.linear_gaussian import LinearGaussianModel, router_of
-from ..model.routes.curves_route import CurvesRoute
-from ..model.routes.route import EXACT, Route
-from . import curve_bounds
+from ..model.routes.route import EXACT, Request, Route
 from .bounds import FINE_ERROR, ROUGH_ERROR, Bounds
 from .factors import is_met, log_factor_at
 from .space import Space
@@ -87,9 +83,7 @@ class Target:
     def cost(self) -> float:
         """About how many nanoseconds it takes to draw and evaluate one sample."""
         of_bounds = self.bounds.cost if self.bounds and not self._is_constant else 0.0
-        route = self.route_for({}, 0)
-        of_bounds *= route.curves.count if isinstance(route, CurvesRoute) else 1
-        return route.cost + of_bounds + _DRAW_COST * self.space.size
+        return self.route_for({}, 0).cost + of_bounds + _DRAW_COST * self.space.size
 
     def values(self, points: Array) -> Values:
         shape = points.shape[1], 1
@@ -108,9 +102,7 @@ class Target:
             yield from [slice(0, count)] if count else []
             return
         clock, share = self._deadline
-        for piece in clock.pieces(
-            count, WIDTH if self.route_for({}, 0).compiled else 1
-        ):
+        for piece in clock.pieces(count, self.route_for({}, 0).tile):
             if must_finish:
                 clock.check(share)
             elif piece.start and clock.is_late(share):
@@ -128,12 +120,6 @@ class Target:
         count = points.shape[1]
         batch = self.values(points)
         route = self.route_for(batch, count)
-        if isinstance(
-            route, CurvesRoute
-        ):  # Its search leaves the bounds to the polish.
-            if self.bounds is None or request.at_best:
-                return route.many(batch, count, request)
-            return curve_bounds.log_evidence(self.bounds, route, batch, count)
         if self.bounds is not None:
             if not self._is_constant or request.at_best:
                 return self.bounds.log_evidence(
@@ -184,12 +170,6 @@ class Target:
         count = points.shape[1]
         values = self.values(points)
         route = self.route_for(values, count)
-        if isinstance(route, CurvesRoute):
-            if self.bounds is None:
-                draws = route.draw(values, count, rng)
-            else:
-                draws = curve_bounds.draw(self.bounds, route, values, count, rng)
-            return draws.reshape(len(draws), count, *route.curves.shape)
         if self.bounds is None:
             return route.draw(values, count, rng)
         if self._is_constant and count:
@@ -208,8 +188,6 @@ class Target:
         )
         values = self.values(points[:, :count])
         route = self.route_for(values, count)
-        if isinstance(route, CurvesRoute):
-            return curve_bounds.error(self.bounds, route, values, linear, rng)
         return self.bounds.error(route, values, count, linear, tolerance, rng)
 
     def log_prob(self, points: Array) -> Array:

@@ -9,13 +9,12 @@ import numpy as np
 from ..._algebra.common import Array
 from ..._compiler.graph.trace import Trace
 from ..._compiler.reduction.columns import Columns
-from ..._compiler.reduction.records import Request
 from ..._input.functions import Values, take_samples
 from ..._runtime.kernel import can_compile
 from ..._runtime.processor import WIDTH
 from ..._runtime.threads import for_each
 from ..structure.many_curves import ManyCurves, Problems
-from .route import EXACT, Moments, Route
+from .route import EXACT, Moments, Request, Route
 
 #: A block of samples takes about so many numbers.
 _BLOCK_NUMBERS = 2**18
@@ -30,9 +29,9 @@ _FEWEST_COMPILED = 3
 
 @attrs.frozen(eq=False, slots=False)
 class CurvesRoute(Route):
-    curves: ManyCurves = attrs.field(kw_only=True)
+    curves: ManyCurves
     #: That of each source, or None.
-    traces: dict[Hashable, Trace | None] = attrs.field(kw_only=True)
+    traces: dict[Hashable, Trace | None]
 
     @cached_property
     def _compiled_terms(self) -> list[tuple[slice, Columns]] | None:
@@ -99,6 +98,10 @@ class CurvesRoute(Route):
         fixed = _SAMPLE_COST if curves.is_batched else _LONE_SAMPLE_COST
         return fixed + _NUMBER_COST * numbers + _PRODUCT_COST * products
 
+    @property
+    def serves_searches(self) -> bool:
+        return True
+
     def _in_blocks(
         self,
         function: Callable[[slice, Problems], None],
@@ -151,30 +154,28 @@ class CurvesRoute(Route):
     def moments(
         self, values: Values, count: int, index: Array, request: Request = EXACT
     ) -> Moments:
-        """Each sample has a row for each curve."""
         if other := self._replacement(values, count):
             return other.moments(values, count, index, request)
-        shape = count, self.curves.count, len(index)
-        out = Moments(
-            np.empty(shape[:2]),
-            np.empty(shape),
-            np.empty((*shape, len(self.structure.names))),
-        )
+        size, is_fit = len(self.structure.names), bool(request.at_best)
+        total = np.empty(count)
+        mean = np.empty((count, self.curves.count, len(index)))
+        root = np.empty((*mean.shape, size))
 
         def evaluate(rows: slice, problems: Problems) -> None:
             found = problems.solve(with_evidence=False)
-            # The bounds need only the sum over the curves, which is far quicker.
-            total = problems.log_evidence()
-            if np.isnan(total).any():
-                total = problems.solve().log_evidence.sum(axis=1)
-            out.log_evidence[rows] = total[:, None] / self.curves.count
-            out.mean[rows], out.factor[rows] = (
-                found.mean[..., index],
-                found.root[..., index, :],
-            )
+            mean[rows], root[rows] = found.mean[..., index], found.root[..., index, :]
+            total[rows] = problems.log_evidence()
+            if np.isnan(total[rows]).any() and not is_fit:
+                total[rows] = problems.solve().log_evidence.sum(axis=1)
 
-        self._in_blocks(evaluate, values, count, False)
-        return Moments(*(array.reshape(-1, *array.shape[2:]) for array in out))
+        self._in_blocks(evaluate, values, count, is_fit)
+        if is_fit:  # A search skips the samples that it cannot rank.
+            skipped = ~np.isfinite(total)
+            total[skipped] = -np.inf
+            mean[skipped], root[skipped] = 0.0, np.eye(size)[index]
+        return Moments(
+            total, mean.reshape(-1, len(index)), root.reshape(-1, len(index), size)
+        )
 
     def rough_roots(self, values: Values, count: int, index: Array) -> Array:
         """Those of a curve with the reference noise."""
@@ -187,7 +188,6 @@ class CurvesRoute(Route):
         return out
 
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
-        """With the shape (K, count, curves)."""
         if other := self._replacement(values, count):
             return other.draw(values, count, rng)
         out = rng.standard_normal((len(self.structure.names), count, self.curves.count))
@@ -198,4 +198,4 @@ class CurvesRoute(Route):
             out[:, rows] = found.mean.transpose(2, 0, 1) + offsets
 
         self._in_blocks(draw, values, count, False)
-        return out
+        return out.reshape(len(out), count, *self.curves.shape)

@@ -1,8 +1,9 @@
-"""One way to evaluate batches: compiled where possible, in blocks, on threads."""
+"""What every way to evaluate batches offers: evidences, moments and draws."""
 
-import math
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple
 
 import attrs
@@ -10,234 +11,84 @@ import numpy as np
 
 from ..._algebra.common import Array
 from ..._compiler.reduction.records import Request
-from ..._input.functions import Values, sample_of, take_samples
-from ..._runtime.processor import WIDTH
-from ..._runtime.threads import for_each, serial
+from ..._input.functions import Values
 from ..structure.structure import Structure
 from .audit import Audit
-from .compiled import BASE_COST, Compiled
-from .fourier_sums import FourierSums, fourier_sums
 from .sources import Source
-from .uncompiled import Uncompiled
+
+__all__ = ["EXACT", "ROUGH", "SEARCH", "Moments", "Request", "Route"]
 
 #: The estimated error in ln p(y) up to which the kernels vouch for a sample: for users,
 #: and for sweeps of the prior, where only 10⁸ samples could show the difference.
 EXACT, ROUGH = Request(2e-7), Request(1e-4, 1e-8)
 #: A search for the best fit only ranks points, and skips those that it cannot rank.
 SEARCH = Request(0.0, 1e-6, at_best=1)
-#: A block has enough samples to hide Python's overhead, and few enough to stay in
-#: cache: at most this many, this many nanoseconds of work, and this many numbers from
-#: NumPy.
-_BLOCK_SAMPLES, _BLOCK_TIME, _BLOCK_DOUBLES = 2**15, 2e6, 2**17
-#: If NumPy makes more numbers than this for a sample, a whole tile would take too much
-#: memory.
-_LARGEST_TILED = 2**19
-#: Beside Fourier transforms, about this share of samples is summed row by row.
-_DIRECT_SHARE = 0.01
-#: The limits for a block of draws, which has more overhead to hide.
-_DRAW_SAMPLES, _DRAW_TIME = 2**13, 5e7
 
 
 class Moments(NamedTuple):
-    """For each sample, ln p(y), and some coefficients as mean + factor @ normals."""
+    """ln p(y) of each sample, and some coefficients as mean + factor @ normals.
+
+    ``mean`` and ``factor`` have a row for each curve of each sample, sample by sample.
+    """
 
     log_evidence: Array
     mean: Array
     factor: Array
 
 
-@attrs.frozen(eq=False)
-class Route:
+@attrs.frozen(eq=False, slots=False)
+class Route(ABC):
     """Values are finite, and have shape (count, 1) in a batch."""
 
     structure: Structure
     sources: list[Source]
-    compiled: Compiled | None
-    uncompiled: Uncompiled
-    sums: FourierSums | None = None
     #: If a user's code is compiled, what checks that, and what makes the route to take
     #: once a check has failed.
-    audit: Audit | None = None
-    in_numpy: Callable[[], "Route"] | None = None
+    audit: Audit | None = attrs.field(default=None, kw_only=True)
+    in_numpy: Callable[[], Route] | None = attrs.field(default=None, kw_only=True)
 
-    def _replacement(self, values: Values, count: int) -> "Route | None":
+    def _replacement(self, values: Values, count: int) -> Route | None:
         if self.audit is None or self.audit.passes(values, count, count * self.cost):
             return None
         return self.in_numpy and self.in_numpy()
 
-    def _for_untraced(self) -> "Route | None":
-        """The route for samples in doubt, if they may have taken an untraced branch.
-
-        A search would otherwise skip them. Should that route raise an error, they go on
-        as other samples in doubt do: a search skips them, and all else raises it again.
-        """
-        is_partial = self.audit and self.audit.is_partial
-        return self.in_numpy() if self.in_numpy and is_partial else None
-
-    def prepared_for(self, examples: Values, count: int) -> "Route":
-        """With Fourier transforms, if they pay for that many samples like these."""
-        if self.compiled is None or self.compiled.program.given_size:
-            return self
-        sums = fourier_sums(self.structure, self.compiled.program, examples, count)
-        return self if sums is None else attrs.evolve(self, sums=sums)
+    def prepared_for(self, examples: Values, count: int) -> Route:
+        """The route with any tables that pay for that many samples like these."""
+        return self
 
     @property
+    def tile(self) -> int:
+        """So many samples take no longer than one."""
+        return 1
+
+    @property
+    @abstractmethod
     def cost(self) -> float:
         """About how many nanoseconds a sample takes. It is the same on any machine."""
-        if not self.structure.parameters:
-            return BASE_COST
-        cost = (self.compiled or self.uncompiled).cost
-        return cost if self.sums is None else self.sums.cost + _DIRECT_SHARE * cost
 
     @property
+    @abstractmethod
     def serves_searches(self) -> bool:
         """Whether it takes the request `SEARCH`."""
-        return self.compiled is not None or self.uncompiled.serves_searches
 
-    def _block_size(self, samples: int, time: float) -> int:
-        if self.compiled is None:
-            return self.uncompiled.block_size
-        given = self.compiled.program.given_size
-        if given > _LARGEST_TILED:
-            return 1
-        size = int(min(samples, time / self.cost, _BLOCK_DOUBLES / max(given, 1)))
-        return max(WIDTH, size - size % WIDTH)
-
+    @abstractmethod
     def one(self, values: Values) -> float:
         """ln p(y) at scalar values, given in the order of the parameters."""
-        compiled = self.compiled
-        if not values:
-            return self.uncompiled.constant
-        if compiled is not None and not compiled.serves_one:
-            compiled = None
-        if self.audit is not None:
-            batch = {name: np.full((1, 1), value) for name, value in values.items()}
-            if other := self._replacement(batch, 1):
-                return other.one(values)
-        if compiled is not None and not compiled.needs_numpy:
-            found = compiled.program.one(list(values.values()), EXACT)
-            if not math.isnan(found):
-                return found
-        values = {name: np.float64(value) for name, value in values.items()}
-        if compiled is not None and compiled.needs_numpy:
-            out = np.empty(1)
-            if not compiled.program.log_evidence(
-                compiled.inputs(self.sources, values, 1), EXACT, out
-            ):
-                return float(out[0])
-        return self.uncompiled.careful(values)
 
+    @abstractmethod
     def many(self, values: Values, count: int, request: Request = EXACT) -> Array:
         """ln p(y) of each sample."""
-        if not values:
-            return np.full(count, self.uncompiled.constant)
-        if other := self._replacement(values, count):
-            return other.many(values, count, request)
-        compiled = self.compiled
-        sums = self.sums
-        out = np.empty(count)
-        step = self._block_size(_BLOCK_SAMPLES, _BLOCK_TIME)
-        if sums is not None:
-            step = WIDTH * max(1, _BLOCK_DOUBLES // sums.rows // WIDTH)
 
-        def evaluate(start: int) -> None:
-            found = out[start : start + step]
-            block = (
-                values
-                if count <= step
-                else take_samples(values, slice(start, start + step))
-            )
-            if compiled is None and request.at_best:
-                found[:] = self.uncompiled.at_best(block, len(found))
-            elif compiled is None:
-                found[:] = np.nan
-            else:
-                inputs = compiled.inputs(self.sources, block, len(found))
-                if sums is None:
-                    in_doubt = compiled.program.log_evidence(inputs, request, found)
-                else:
-                    given = sums.at(block, len(found))
-                    in_doubt = compiled.program.from_sums(
-                        inputs, request, given, sums.error, found
-                    )
-                if not in_doubt:
-                    return
-                if other := self._for_untraced():
-                    rows = np.flatnonzero(np.isnan(found))
-                    with suppress(Exception), serial():
-                        found[rows] = other.many(
-                            take_samples(block, rows), len(rows), request
-                        )
-            if request.at_best:
-                found[np.isnan(found)] = -np.inf
-            self.uncompiled.settle(block, found)
-
-        for_each(evaluate, range(0, count, step))
-        return out
-
+    @abstractmethod
     def moments(
         self, values: Values, count: int, index: Array, request: Request = EXACT
     ) -> Moments:
-        """For one block of samples, on this thread."""
-        if other := self._replacement(values, count):
-            return other.moments(values, count, index, request)
-        if self.compiled is None:
-            out, mean, factor = self.uncompiled.stacked_moments(
-                values, count, index, at_best=bool(request.at_best)
-            )
-        else:
-            inputs = self.compiled.inputs(self.sources, values, count)
-            out, mean, factor = self.compiled.program.moments(inputs, request, index)
-        doubted = np.flatnonzero(np.isnan(out))
-        if len(doubted) and request.at_best and (other := self._for_untraced()):
-            with suppress(Exception):
-                return other.moments(values, count, index, request)
-        if len(doubted):
-            factor = np.pad(
-                factor, ((0, 0), (0, 0), (0, max(0, len(index) - factor.shape[2])))
-            )
-        for row in doubted.tolist() if values else doubted[:1].tolist():
-            rows = row if values else slice(None)
-            if request.at_best:
-                out[rows] = -np.inf
-                factor[rows, :, : len(index)] = np.eye(len(index))
-                continue
-            out[rows], mean[rows], root = self.uncompiled.moments(
-                sample_of(values, row), index
-            )
-            factor[rows, :, : root.shape[1]] = root
-        return Moments(out, mean, factor)
+        """Those of the coefficients ``index``, for one block of samples."""
 
+    @abstractmethod
     def rough_roots(self, values: Values, count: int, index: Array) -> Array:
-        """For each sample, a root of the covariance of some coefficients."""
-        return self.moments(values, count, index, ROUGH).factor
+        """For each sample, a root of the covariance of some coefficients of a curve."""
 
+    @abstractmethod
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
-        """One draw of the linear parameters for each sample, with shape (K, count)."""
-        if not values:
-            return self.uncompiled.draw_at({}, count, rng).T
-        if other := self._replacement(values, count):
-            return other.draw(values, count, rng)
-        compiled = self.compiled
-        out = np.empty((len(self.structure.names), count))
-        step = self._block_size(_DRAW_SAMPLES, _DRAW_TIME)
-        seeds = rng.integers(2**63, size=math.ceil(count / step))
-
-        def draw_block(number: int) -> None:
-            rows = slice(number * step, (number + 1) * step)
-            block = take_samples(values, rows)
-            draws = out[:, rows]
-            generator = np.random.Generator(np.random.SFC64(seeds[number]))
-            doubted = np.arange(draws.shape[1])
-            if compiled is not None:
-                inputs = compiled.inputs(self.sources, block, len(doubted))
-                found, doubted = compiled.program.draw(inputs, EXACT, generator)
-                draws[:] = found[: len(draws)]
-            if len(doubted):
-                block = take_samples(block, doubted)
-                draws[:, doubted] = self.uncompiled.draw(
-                    block, len(doubted), generator
-                ).T
-
-        for_each(draw_block, range(len(seeds)))
-        return out
+        """A draw of the coefficients for each sample, with shape (K, count, *stack)."""

@@ -20,6 +20,7 @@ from ..structure.structure import Structure
 from .audit import DISAGREEMENT, Audit, report
 from .compiled import Compiled, compile_model, obstacle_to_compiling
 from .curves_route import CurvesRoute
+from .dataset_route import DataSetRoute
 from .route import Route
 from .sources import Source, list_sources
 from .uncompiled import Uncompiled
@@ -113,11 +114,9 @@ class Router:
         sources, curves = list(self._sources.values()), structure.curves
         if curves is not None:
             named = dict(zip(self._sources, traces, strict=True))
-            return CurvesRoute(
-                structure, sources, None, self._uncompiled, curves=curves, traces=named
-            )
+            return CurvesRoute(structure, sources, curves, named)
         compiled = self._compile(traces) if structure.parameters else None
-        return Route(structure, sources, compiled, self._uncompiled)
+        return DataSetRoute(structure, sources, compiled, self._uncompiled)
 
     def _audited(self, traced: _Traced) -> Route:
         entries = zip(self._sources.values(), *traced, strict=True)

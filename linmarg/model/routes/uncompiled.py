@@ -17,9 +17,9 @@ from ..._input.messages import describe, listing
 from ..._runtime.errors import InputWarning, warn
 from ..._runtime.threads import check_stop
 from ...noise.bound import BoundNoise
-from ..marginalization import require_consistent, solve
 from ..structure.dataset import DataSet
 from ..structure.structure import Structure
+from .careful import require_consistent, solve
 from .compiled import obstacle_in_model
 from .vanishing import is_suspect, vanishing_columns
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
@@ -123,6 +124,9 @@ class Structure:
                 self.units.setdefault(setting, span(unit) if what == "std" else unit)
         #: Many curves, for which the one data set only stands in.
         self.curves: ManyCurves | None = None
+        #: The axes of y that count its curves. One curve is a stack of one, with none.
+        self.stack_shape: tuple[int, ...] = given[0].y.shape[:-1]
+        self.curve_count = math.prod(self.stack_shape)
         if many:
             self._require_one_order()
             self.curves = ManyCurves(many[0], self.datasets[0], self.prior, self.names)
@@ -172,6 +176,12 @@ class Structure:
         if self.curves is not None:
             raise TypeError("this cannot be combined with a y of many curves")
         return [dataset.at(values) for dataset in self.datasets], self.prior.at(values)
+
+    def each_curve(self, values: Values) -> list[list[Data]]:
+        """The data of each curve in the stack, as the careful path takes them."""
+        if self.curves is None:
+            return [[dataset.at(values) for dataset in self.datasets]]
+        return [[part] for part in self.curves.data(values, range(self.curve_count))]
 
     def require_evidence(self, flat: Array) -> None:
         """Refuse a flat prior that the user has not given a density."""
