@@ -45,11 +45,10 @@ class BoundNoise:
         #: The noise, if it is a Gaussian process.
         self.process = form if isinstance(form, ProcessNoise) else None
         kernel = self.process.kernel if self.process else None
-        #: Whether it is a process whose kernel cannot take linear time.
-        self.has_dense_kernel = isinstance(kernel, Kernel) and not states_of(kernel)
+        has_dense_kernel = isinstance(kernel, Kernel) and not states_of(kernel)
         #: Whether C is one full matrix, whatever the parameters are.
         self.is_dense = isinstance(form, DenseNoise) or (
-            self.has_dense_kernel and not noise.parameters
+            has_dense_kernel and not noise.parameters
         )
         only_scales = self.jitter.is_zero and self.scale.of_row is None
         mixes = self.jitter.parameters or (self.scale.parameters and not only_scales)

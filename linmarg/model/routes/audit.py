@@ -5,7 +5,7 @@ import logging
 from ..._compiler.graph.trace import Trace
 from ..._compiler.tracing.branches import spread_rows
 from ..._input.functions import Values
-from .sources import Source
+from .source import Source
 
 #: The checks take about this share of the time that the batches do.
 _SHARE = 0.01

@@ -9,27 +9,24 @@ import numpy as np
 from ..._algebra.common import Array
 from ..._algebra.covariance import Whitener
 from ..._algebra.problem import Prior
-from ..._algebra.structured import RotatedIdentity
 from ..._compiler.graph.trace import Trace
 from ..._compiler.reduction.description import (
     DataDescription,
     PriorDescription,
     Slots,
     TracedColumns,
-    VaryingNoise,
 )
 from ..._compiler.reduction.plan import make_plan
 from ..._compiler.reduction.program import Inputs, Program
-from ..._compiler.reduction.records import NO_SLOT, ZERO_SLOT
+from ..._compiler.reduction.records import NO_SLOT
 from ..._input.functions import Function, Setting, Values
 from ..._runtime.kernel import can_compile
 from ...bases.binding import BoundBasis
-from ...kernels import states_of
 from ...noise.levels import Level
 from ..structure.dataset import DataSet
 from ..structure.structure import Structure
-from .correlated import time_order, typical_error
-from .sources import Source
+from .noise_routes import NoiseRoute
+from .source import Source
 
 #: About how many nanoseconds a sample takes before any work on its rows.
 BASE_COST = 20.0
@@ -37,27 +34,18 @@ BASE_COST = 20.0
 _NUMPY_COST = 10.0
 
 
-def obstacle_to_compiling(structure: Structure) -> str | None:
+def obstacle_to_compiling(structure: Structure, noises: list[NoiseRoute]) -> str | None:
     """Why the kernels cannot take this noise or this prior."""
     if not can_compile():
         return "this system cannot run machine code"
-    return obstacle_in_model(structure)
+    return obstacle_in_model(structure, noises)
 
 
-def obstacle_in_model(structure: Structure) -> str | None:
+def obstacle_in_model(structure: Structure, noises: list[NoiseRoute]) -> str | None:
     """Why the kernels could not take it on any system."""
     if structure.prior.matrices:
         return "a prior's cov or precision is a function"
-    for dataset in structure.datasets:
-        noise = dataset.noise
-        may_vary = (
-            noise.is_independent or dataset.filters_in_lanes or dataset.turns_to_axes
-        )
-        if noise.changes_shape and not may_vary:
-            return "parameters change correlated noise by more than a scale"
-        if not noise.changes_shape and noise.fixed().singular:
-            return "some rows are exact"
-    return None
+    return next((noise.obstacle for noise in noises if noise.obstacle), None)
 
 
 class _GivenColumns(NamedTuple):
@@ -81,6 +69,8 @@ class Compiled:
     cost: float
     #: Whether it pays for one sample. A dense kernel is factored in every lane.
     serves_one: bool
+    #: Whether each row has a weight, which at most a scale changes.
+    has_fixed_weights: bool
 
     @property
     def needs_numpy(self) -> bool:
@@ -144,40 +134,15 @@ class _Describer:
                 self.numpy_cost += _NUMPY_COST
         return self._first_slots[number]
 
-    def _level_slots(self, level: Level, rows: int) -> Array:
+    def level_slots(self, level: Level, rows: int) -> Array:
         slots = np.array([self._slot(setting) for setting in level.settings])
         return np.repeat(slots, rows) if level.of_row is None else slots[level.of_row]
 
-    def _noise(
-        self, dataset: DataSet
-    ) -> tuple[Array, VaryingNoise | None, Whitener | None]:
-        """Reference errors, how they vary, and any whitening to apply first."""
-        noise, rows, whitener = dataset.noise, dataset.size, None
-        if not (noise.changes_shape or dataset.filters_in_lanes):
-            whitener = None if noise.is_independent else noise.fixed()
-            std = noise.fixed().std() if whitener is None else np.ones(rows)
-            if not noise.scale.parameters:
-                return std, None, whitener
-            scale = self._level_slots(noise.scale, rows)
-            return std, VaryingNoise(std, scale, np.full(rows, ZERO_SLOT)), whitener
-        scale, jitter = (
-            self._level_slots(s, rows) for s in (noise.scale, noise.jitter)
-        )
-        sigma = noise.errors()
-        std = np.full(rows, typical_error(dataset, sigma))
-        if noise.process is not None and dataset.filters_in_lanes:
-            trace = self._traces[self._numbers[dataset, "noise"]]
-            states = states_of(noise.process.kernel)
-            return std, VaryingNoise(sigma, scale, jitter, trace, states), None
-        if dataset.turns_to_axes:
-            variances, axes = noise.principal_axes
-            jitter[:] = self._source_slot(self._numbers[dataset, "noise"], 1)
-            return (
-                std,
-                VaryingNoise(np.sqrt(variances), scale, jitter),
-                RotatedIdentity(axes),
-            )
-        return np.where(sigma > 0, sigma, std), VaryingNoise(sigma, scale, jitter), None
+    def noise_slot(self, dataset: DataSet) -> int:
+        return self._source_slot(self._numbers[dataset, "noise"], 1)
+
+    def noise_trace(self, dataset: DataSet) -> Trace | None:
+        return self._traces[self._numbers[dataset, "noise"]]
 
     def _varying_pieces(self, dataset: DataSet) -> list[tuple[int, list[int]]]:
         """The number of each source of columns, and the coefficients of those."""
@@ -192,12 +157,12 @@ class _Describer:
             self._coefficients += 1
         return pieces
 
-    def data(self, dataset: DataSet) -> DataDescription:
-        std, noise, whitener = self._noise(dataset)
+    def data(self, dataset: DataSet, route: NoiseRoute) -> DataDescription:
+        std, noise, whitener = route.describe(self)
         basis = BoundBasis(tuple(t for t in dataset.basis.terms if not t.parameters))
         fixed = dataset.columns[np.isin(dataset.basis.names, basis.names)].tolist()
         traced, given = [], []
-        order = time_order(dataset) if dataset.filters_in_lanes else None
+        order = route.order
         more_fixed: list[Array] = []
         matrix = None
         for number, columns in self._varying_pieces(dataset):
@@ -262,19 +227,21 @@ class _Describer:
 
 
 def compile_model(
-    structure: Structure, sources: dict[Hashable, Source], traces: list[Trace | None]
+    structure: Structure,
+    noises: list[NoiseRoute],
+    sources: dict[Hashable, Source],
+    traces: list[Trace | None],
 ) -> Compiled | None:
     """``traces`` has one for each source, or None where NumPy is to evaluate it.
 
     The result is None if the planner declines the model.
     """
     by_key = dict(zip(sources, traces, strict=True))
-    if any(
-        d.filters_in_lanes and by_key[d, "noise"] is None for d in structure.datasets
-    ):
+    pairs = list(zip(structure.datasets, noises, strict=True))
+    if any(noise.needs_trace and by_key[d, "noise"] is None for d, noise in pairs):
         return None
     describer = _Describer(structure, sources, traces)
-    data = [describer.data(dataset) for dataset in structure.datasets]
+    data = [describer.data(*pair) for pair in pairs]
     with np.errstate(all="ignore"):
         plan = make_plan(data, describer.prior())
         if plan is None:
@@ -287,7 +254,6 @@ def compile_model(
         describer.given_settings,
         describer.given_columns,
         cost,
-        not any(
-            d.noise.has_dense_kernel and d.filters_in_lanes for d in structure.datasets
-        ),
+        all(noise.serves_one for noise in noises),
+        all(noise.has_fixed_weights for noise in noises),
     )

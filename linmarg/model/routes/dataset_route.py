@@ -45,9 +45,14 @@ class DataSetRoute(Route):
 
     def prepared_for(self, examples: Values, count: int) -> Route:
         """With Fourier transforms, if they pay for that many samples like these."""
-        if self.compiled is None or self.compiled.program.given_size:
+        compiled = self.compiled
+        if (
+            not compiled
+            or compiled.program.given_size
+            or not compiled.has_fixed_weights
+        ):
             return self
-        sums = fourier_sums(self.structure, self.compiled.program, examples, count)
+        sums = fourier_sums(self.structure, compiled.program, examples, count)
         return self if sums is None else attrs.evolve(self, sums=sums)
 
     @property

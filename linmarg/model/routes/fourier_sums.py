@@ -207,11 +207,7 @@ def _series(structure: Structure, program: Program) -> list[_Series] | None:
             return None
         if not all(np.array_equal(w.x, waves[0].x) for w in waves[1:]):
             return None
-        if dataset and (
-            dataset.noise.changes_shape
-            or not dataset.noise.is_independent
-            or dataset.is_complex
-        ):
+        if dataset and dataset.is_complex:
             return None
         if summands.fixed_here and waves:
             return None
@@ -305,7 +301,10 @@ def _costs(series: list[_Series], bands: list[_Band]) -> tuple[float, float]:
 def fourier_sums(
     structure: Structure, program: Program, examples: Values, count: int
 ) -> FourierSums | None:
-    """Tables for that many samples like the examples, if they would save time."""
+    """Tables for that many samples like the examples, if they would save time.
+
+    The rows must have fixed weights.
+    """
     direct = program.cost
     if (direct - 3 * _SAMPLE_COST) * count < _LEAST_GAIN * _SETUP_COST:
         return None

@@ -14,7 +14,7 @@ from ..._compiler.reduction.records import Request
 from ..._input.functions import Values
 from ..structure.structure import Structure
 from .audit import Audit
-from .sources import Source
+from .source import Source
 
 __all__ = ["EXACT", "ROUGH", "SEARCH", "Moments", "Request", "Route"]
 

@@ -21,8 +21,10 @@ from .audit import DISAGREEMENT, Audit, report
 from .compiled import Compiled, compile_model, obstacle_to_compiling
 from .curves_route import CurvesRoute
 from .dataset_route import DataSetRoute
+from .noise_routes import noise_route
 from .route import Route
-from .sources import Source, list_sources
+from .source import Source
+from .sources import list_sources
 from .uncompiled import Uncompiled
 
 _logger = logging.getLogger("linmarg")
@@ -46,9 +48,10 @@ class Router:
         self._structure = structure
         self._is_copy = origin is not None
         self._origin = origin or uuid.uuid4()
-        self._sources = list_sources(structure)
-        self._uncompiled = Uncompiled(structure)
-        self._obstacle = obstacle_to_compiling(structure)
+        self._noises = [noise_route(dataset) for dataset in structure.datasets]
+        self._sources = list_sources(structure, self._noises)
+        self._uncompiled = Uncompiled(structure, self._noises)
+        self._obstacle = obstacle_to_compiling(structure, self._noises)
         self._has_users_code = any(s.runs_users_code for s in self._sources.values())
         self._built_in: list[Trace | None] | None = None
         self._traced: _Traced | None = None
@@ -96,7 +99,9 @@ class Router:
             return _of_copies[key]
         compiled = None
         if not self._obstacle:
-            compiled = compile_model(self._structure, self._sources, traces)
+            compiled = compile_model(
+                self._structure, self._noises, self._sources, traces
+            )
         if compiled is None:
             reason = (
                 self._obstacle or "its prior, noise or shape needs the careful algebra"

@@ -16,11 +16,11 @@ from ..._input.functions import Values, sample_of, take_samples
 from ..._input.messages import describe, listing
 from ..._runtime.errors import InputWarning, warn
 from ..._runtime.threads import check_stop
-from ...noise.bound import BoundNoise
 from ..structure.dataset import DataSet
 from ..structure.structure import Structure
 from .careful import require_consistent, solve
 from .compiled import obstacle_in_model
+from .noise_routes import NoiseRoute
 from .vanishing import is_suspect, vanishing_columns
 
 #: Above this many operations a sample, the careful path is as quick as a stack.
@@ -32,14 +32,10 @@ _STACK_DOUBLES, _STACK_TIME = 2**19, 5e7
 _SAMPLE_COST, _ROW_COST, _NOISE_COST, _CAREFUL_COST = 2e3, 60, 1e5, 5e5
 
 
-def _exact(noise: BoundNoise) -> Array:
-    """Which rows of an independent noise have none."""
-    return np.asarray((noise.bare().std() == 0) & noise.jitter.is_zero)
-
-
 class Uncompiled:
-    def __init__(self, structure: Structure) -> None:
-        self._structure = structure
+    def __init__(self, structure: Structure, noises: list[NoiseRoute]) -> None:
+        self._structure, self._noises = structure, noises
+        self._has_exact_rows = any(noise.has_exact_rows for noise in noises)
         rows = structure.rows
         size = len(structure.names)
         self._can_stack = not (
@@ -47,8 +43,7 @@ class Uncompiled:
             or is_wide(rows, size)
             or (rows + size) * size**2 > _LARGEST_STACKED
         )
-        noises = (dataset.noise for dataset in structure.datasets)
-        refactored = sum(n.changes_shape and not n.is_independent for n in noises)
+        refactored = sum(noise.is_factored_often for noise in noises)
         #: About how many nanoseconds a sample takes.
         self.cost = _SAMPLE_COST + (rows + size) * (_ROW_COST + size * min(size, rows))
         self.cost += _NOISE_COST * refactored if self._can_stack else _CAREFUL_COST
@@ -81,28 +76,14 @@ class Uncompiled:
         return self.careful({})
 
     def _whitened(
-        self, dataset: DataSet, values: Values, count: int
+        self, dataset: DataSet, noise: NoiseRoute, values: Values, count: int
     ) -> tuple[Array, Array, Array, Array]:
         """The whitened and the exact rows of [M | y], ln det C, and M's sizes."""
-        noise = dataset.noise
         rows = np.zeros((count, dataset.size, len(self._structure.names) + 1))
         rows[..., dataset.columns] = dataset.design(values, count)
         rows[..., -1] = dataset.target(values)
         sizes = np.abs(rows[..., :-1]).max(axis=1, initial=0.0)
-        if noise.is_independent:
-            sigma = noise.bare().std()
-            exact = _exact(noise)
-            std = np.hypot(noise.scale.at(values) * sigma, noise.jitter.at(values))
-            std = std[..., ~exact]
-            white = rows[:, ~exact] / std[..., None]
-            return white, rows[:, exact], 2 * np.log(std).sum(axis=-1), sizes
-        log_det = np.zeros(count)
-        for i in range(count):
-            check_stop()
-            factor = noise.at(sample_of(values, i))
-            rows[i] = np.nan if factor.singular else factor.whiten(rows[i])
-            log_det[i] = factor.log_det
-        return rows, rows[:, :0], log_det, sizes
+        return *noise.whiten(rows, values), sizes
 
     def stacked(
         self,
@@ -116,9 +97,8 @@ class Uncompiled:
         check_stop()
         structure = self._structure
         with np.errstate(all="ignore"):
-            parts = (
-                self._whitened(dataset, values, count) for dataset in structure.datasets
-            )
+            pairs = zip(structure.datasets, self._noises, strict=True)
+            parts = (self._whitened(*pair, values, count) for pair in pairs)
             noisy, exact, log_dets, sizes = zip(*parts, strict=True)
             mean, std = structure.prior.moments(values, (count,))
             if normals is None:
@@ -142,7 +122,8 @@ class Uncompiled:
         structure = self._structure
         is_narrow = not is_wide(structure.rows, len(structure.names))
         can_vary = bool(structure.parameters)
-        return can_vary and is_narrow and obstacle_in_model(structure) is None
+        is_plain = obstacle_in_model(structure, self._noises) is None
+        return can_vary and is_narrow and is_plain
 
     def _in_blocks(
         self, work: Callable[[slice], None], count: int, *, skips_invalid: bool
@@ -208,11 +189,6 @@ class Uncompiled:
         if at_best or (values and self._can_stack and not self._has_exact_rows):
             self._in_blocks(work, count, skips_invalid=at_best)
         return found, mean, root
-
-    @cached_property
-    def _has_exact_rows(self) -> bool:
-        noises = (dataset.noise for dataset in self._structure.datasets)
-        return any(n.is_independent and _exact(n).any() for n in noises)
 
     def moments(self, values: Values, index: Array) -> tuple[float, Array, Array]:
         """ln p(y), and the mean and a root of the covariance of some coefficients."""

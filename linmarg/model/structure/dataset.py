@@ -11,12 +11,7 @@ from ..._input.arrays import join_parts, stack_parts
 from ..._input.functions import Function, Values, parameters_of, require_at, value_of
 from ..._input.tables import X, length, take
 from ...bases.binding import BoundBasis
-from ...kernels import is_kernel
 from ...likelihood import Likelihood, noise_of
-
-#: Beyond this many rows, a matrix for each lane takes too much memory, and a product
-#: with a full matrix is slower than whitening structured noise in NumPy.
-_MOST_DENSE_ROWS = 1024
 
 
 class DataSet:
@@ -44,33 +39,6 @@ class DataSet:
         self.fixed_target = self.y
         if likelihood.mean is not None and not self.mean_parameters:
             self.fixed_target = self.y - self.mean({})
-
-    @property
-    def filters_in_lanes(self) -> bool:
-        """Whether compiled code is to factor a Gaussian process for each sample."""
-        noise = self.noise
-        is_native = noise.process is not None and is_kernel(noise.process.kernel)
-        varies = bool(
-            noise.changes_shape or self.basis.parameters or self.mean_parameters
-        )
-        if noise.has_dense_kernel:
-            is_small = self.size <= _MOST_DENSE_ROWS
-            varies = noise.changes_shape and is_small and not self.turns_to_axes
-        return bool(is_native and varies and self.size and noise.scale.of_row is None)
-
-    @property
-    def turns_to_axes(self) -> bool:
-        """Whether a jitter varies on a dense matrix, which is then diagonalized."""
-        noise = self.noise
-        is_even = noise.scale.of_row is None and noise.jitter.of_row is None
-        return bool(noise.is_dense and noise.changes_shape and is_even and self.size)
-
-    @property
-    def whitens_in_numpy(self) -> bool:
-        """Whether the columns that vary must pass through NumPy to be whitened."""
-        noise = self.noise
-        is_compiled = noise.is_independent or noise.is_dense or self.filters_in_lanes
-        return not is_compiled and self.size > _MOST_DENSE_ROWS
 
     def as_rows(self, values: Any, what: str, axis: int = -1) -> Any:
         """Values that run over x along an axis, as real rows."""
