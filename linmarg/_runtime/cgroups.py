@@ -19,7 +19,9 @@ def _groups(resource: str) -> Iterator[Path]:
             _, resources, path = line.split(":", 2)
             if not resources or resource in resources.split(","):
                 own = PurePosixPath(path.lstrip("/"))
-                yield from (_TREES / resources / group for group in (own, *own.parents))
+                # A kernel may list "cpuacct,cpu" and mount "cpu,cpuacct" as "cpu".
+                for tree in {resources, resources and resource}:
+                    yield from (_TREES / tree / group for group in (own, *own.parents))
 
 
 def _numbers(group: Path, *names: str) -> list[int]:

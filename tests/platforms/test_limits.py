@@ -33,6 +33,11 @@ LAYOUTS = {
         },
         (4000, 3),
     ),
+    "version 1, listed under another name than it is mounted": (
+        "8:cpuacct,cpu:/job",
+        {"cpu/job/cpu.cfs_quota_us": "200000", "cpu/job/cpu.cfs_period_us": "100000"},
+        (math.inf, 2),
+    ),
     "a container that sees only its own group": (
         "0::/docker/abc",
         {"memory.max": "4000"},
