@@ -1,6 +1,7 @@
 """Samples in HDF5 files. docs/files.md gives the layout."""
 
 import hashlib
+import io
 import json
 import math
 import os
@@ -132,12 +133,12 @@ def header(kind: str) -> dict[str, Any]:
 def writing(path: Path, kind: str, overwrite: bool = False) -> Generator[Any]:
     import h5py
 
-    with (
-        atomically(path, overwrite) as temporary,
-        h5py.File(temporary, "w", locking=False) as file,
-    ):
-        file.attrs.update(header(kind))
-        yield file
+    # HDF5 cannot recover from a write that fails, and may crash, so Python writes.
+    with atomically(path, overwrite) as temporary, io.BytesIO() as image:
+        with h5py.File(image, "w") as file:
+            file.attrs.update(header(kind))
+            yield file
+        temporary.write_bytes(image.getvalue())
 
 
 def require_format(found: Any, kind: str, path: Path) -> None:

@@ -1,4 +1,6 @@
 import shutil
+import subprocess
+import sys
 
 import attrs
 import h5py
@@ -111,3 +113,30 @@ def test_bad_files(tmp_path):
         file.attrs["format_version"] = 2
     with pytest.raises(ValueError, match="version 2, from a newer linmarg"):
         lm.Samples.load(path)
+
+
+_SAVE_WITHOUT_ROOM = """
+import os, resource, signal, sys
+import linmarg as lm
+path = sys.argv[1]
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+_, most = resource.getrlimit(resource.RLIMIT_FSIZE)
+for share in 0.1, 0.5, 0.999:
+    room = int(share * os.path.getsize(path))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, most))
+    try:
+        lm.Samples({k: range(1, 101) for k in "abcdefgh"}).save(path, overwrite=True)
+    except OSError:
+        print("refused")
+"""
+
+
+def test_a_save_without_room_keeps_the_old_file(tmp_path):
+    pytest.importorskip("resource")
+    old, path = lm.Samples({k: range(100) for k in "abcdefgh"}), tmp_path / "fit.h5"
+    old.save(path)
+    command = [sys.executable, "-B", "-c", _SAVE_WITHOUT_ROOM, path]
+    run = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
+    assert (run.returncode, run.stdout.split()) == (0, ["refused"] * 3)
+    assert list(tmp_path.iterdir()) == [path]
+    assert_identical(lm.Samples.load(path), old)
