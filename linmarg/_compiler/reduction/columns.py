@@ -1,7 +1,7 @@
 """A trace compiled by itself: its columns for a batch, or their normal equations."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,9 @@ from .records import Fill
 
 #: So many rows are filled at a time, which keeps a few columns in the nearest cache.
 _CHUNK = 32
+#: A parameter of this name has a value for each row of each curve. Its trace is filled
+#: a row at a time, so no row of it may depend on another.
+OWN_X = "(own x)"
 
 
 def _lanes(address: Integer, offset: Integer) -> Memory[Real]:
@@ -34,15 +37,21 @@ def _lanes(address: Integer, offset: Integer) -> Memory[Real]:
 
 
 def _chunks(
-    record: Integer, work: Integer, points: Integer, size: Integer, count: Integer
+    record: Integer,
+    work: Integer,
+    points: Integer,
+    size: Integer,
+    count: Integer,
+    own_x: tuple[Integer, Integer] | None = None,
 ) -> Iterator[tuple[Integer, Integer, Integer, Matrix[Real]]]:
     """Machine loops over tiles and chunks of rows, which fill the columns of each.
 
     They give the tile's first sample, the chunk's first row, its rows and its columns.
+    ``own_x`` has the address of each sample's x, or zero, and that of their offsets.
     """
     fill = read_record(Fill, record, 0)
     slots = reals_at(work).as_vectors()
-    columns = slots.after(size)
+    columns = slots.after(size + 1)
     pitch = smaller(Integer.of(fill.size), _CHUNK)
     for tile in loop(0, count, WIDTH):
         first = smaller(tile, count - WIDTH)  # The last tile overlaps the one before.
@@ -50,7 +59,18 @@ def _chunks(
             slots[i] = _lanes(points, i * count + first)[0]
         for start in loop(0, fill.size, _CHUNK):
             rows = smaller(Integer.of(fill.size) - start, _CHUNK)
-            call(fill.code, record, start, rows, work, work, columns.address())
+            if own_x is None:
+                call(fill.code, record, start, rows, work, work, columns.address())
+            else:
+                x, offsets = own_x
+                with when(x.equals(0)):
+                    call(fill.code, record, start, rows, work, work, columns.address())
+                with when(~x.equals(0)):
+                    own = integers_at(offsets).after(first).as_vectors()[0]
+                    for row in loop(rows):
+                        slots[size] = reals_at(x).after(start + row).gather(own)
+                        place = columns.after(row).address()
+                        call(fill.code, record, start + row, 1, work, work, place)
             yield first, start, rows, Matrix(columns, pitch)
 
 
@@ -73,6 +93,54 @@ def _write_columns(
                 _lanes(out, place)[0] = columns[j, row]
 
 
+def _misfits(
+    record: Integer,
+    work: Integer,
+    points: Integer,
+    size: Integer,
+    count: Integer,
+    width: Integer,
+    data: tuple[Integer, Integer, Integer, Integer],
+) -> Iterator[tuple[Integer, Integer, Integer, Matrix[Real]]]:
+    """The chunks, weighted, with y less the last column in place of the last."""
+    offsets, y, weights, x = data
+    last = width - 1
+    chunks = _chunks(record, work, points, size, count, (x, offsets))
+    for first, start, rows, columns in chunks:
+        own = integers_at(offsets).after(first).as_vectors()[0]
+        for row in loop(rows):
+            measured = reals_at(y).after(start + row).gather(own)
+            columns[last, row] = measured - columns[last, row]
+        with when(~weights.equals(0)):
+            for row in loop(rows):
+                weight = reals_at(weights).after(start + row).gather(own)
+                for j in loop(width):
+                    columns[j, row] = columns[j, row] * weight
+        yield first, start, rows, columns
+
+
+@CompiledKernel
+def _write_residuals(
+    record: Integer,
+    work: Integer,
+    points: Integer,
+    size: Integer,
+    count: Integer,
+    width: Integer,
+    offsets: Integer,
+    y: Integer,
+    weights: Integer,
+    x: Integer,
+    out: Integer,
+) -> None:
+    """``out`` has the shape (rows, samples)."""
+    data = offsets, y, weights, x
+    chunks = _misfits(record, work, points, size, count, width, data)
+    for first, start, rows, columns in chunks:
+        for row in loop(rows):
+            _lanes(out, (start + row) * count + first)[0] = columns[width - 1, row]
+
+
 @CompiledKernel
 def _write_sums(
     record: Integer,
@@ -80,23 +148,17 @@ def _write_sums(
     points: Integer,
     size: Integer,
     count: Integer,
+    width: Integer,
     offsets: Integer,
     y: Integer,
     weights: Integer,
+    x: Integer,
     out: Integer,
 ) -> None:
-    """``offsets`` says where each sample's y and weights start."""
-    width = size + 1
-    for first, start, rows, columns in _chunks(record, work, points, size, count):
-        own = integers_at(offsets).after(first).as_vectors()[0]
-        for row in loop(rows):
-            measured = reals_at(y).after(start + row).gather(own)
-            columns[size, row] = measured - columns[size, row]
-        with when(~weights.equals(0)):
-            for row in loop(rows):
-                weight = reals_at(weights).after(start + row).gather(own)
-                for j in loop(width):
-                    columns[j, row] = columns[j, row] * weight
+    """``out`` has the shape (columns, columns, samples)."""
+    data = offsets, y, weights, x
+    chunks = _misfits(record, work, points, size, count, width, data)
+    for first, start, rows, columns in chunks:
         for i in loop(width):
             for j in loop(i + 1):
                 entry, total = _lanes(out, (i * width + j) * count + first), running(0)
@@ -117,6 +179,16 @@ def _as_tiles(array: Array) -> Array:
     return np.ascontiguousarray(array)
 
 
+class Measured(NamedTuple):
+    """Arrays with a row for each curve, and the curve that each sample is fitted to."""
+
+    y: Array
+    weights: Array | None
+    #: The values of the parameter `OWN_X`, if the trace has it.
+    x: Array | None
+    curves: Array
+
+
 class Columns:
     """Points have a row for each name. Where the trace does not hold, there is NaN."""
 
@@ -131,10 +203,10 @@ class Columns:
         self._size, self._rows, self._width = len(names), trace.size, len(trace.outputs)
         self._filler, self._kept_alive = filler_for(trace), list[object]()
         pitch = min(trace.size, _CHUNK)
-        scratch = self._size + self._width * pitch
+        scratch = self._size + 1 + self._width * pitch
         self._work_size = WIDTH * (scratch + self._filler.scratch)
         outputs = [pitch * place for place in places or range(self._width)]
-        slots = {name: i for i, name in enumerate(names)}
+        slots = {name: i for i, name in enumerate([*names, OWN_X])}
         fill = fill_record([trace], weight, slots, outputs, scratch, self._kept_alive)
         self._record = np.array(fill, np.int64)
         #: About how many instructions a sample takes.
@@ -154,20 +226,26 @@ class Columns:
         self._run(_write_columns, tiles, self._width, out)
         return out[..., : points.shape[1]]
 
-    def sums(
-        self, points: Array, y: Array, weights: Array | None, rows: Array
+    def _against(
+        self, kernel: CompiledKernel, points: Array, data: Measured, *shape: int
     ) -> Array:
-        """The products of the columns, with y less the last in place of the last.
-
-        There must be one more column than names. Each point has its own row of ``y``
-        and ``weights``. The result has the shape (columns, columns, samples).
-        """
         tiles = _as_tiles(points)
-        offsets = _as_tiles(rows.astype(np.int64) * self._rows)
-        out = np.empty((self._width, self._width, tiles.shape[1]))
-        of_weights = 0 if weights is None else address_of(weights)
-        self._run(_write_sums, tiles, offsets, y, of_weights, out)
+        offsets = _as_tiles(data.curves.astype(np.int64) * self._rows)
+        out = np.empty((*shape, tiles.shape[1]))
+        optional = (0 if a is None else address_of(a) for a in (data.weights, data.x))
+        self._run(kernel, tiles, self._width, offsets, data.y, *optional, out)
         return out[..., : points.shape[1]]
+
+    def residuals(self, points: Array, data: Measured) -> Array:
+        """y less the last column, with the shape (rows, samples)."""
+        return self._against(_write_residuals, points, data, self._rows)
+
+    def sums(self, points: Array, data: Measured) -> Array:
+        """The products of the columns, with the residuals in place of the last.
+
+        The result has the shape (columns, columns, samples).
+        """
+        return self._against(_write_sums, points, data, self._width, self._width)
 
 
 def compiled_rows(

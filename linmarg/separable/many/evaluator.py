@@ -12,7 +12,7 @@ import numpy as np
 from ..._algebra.common import Array
 from ..._algebra.covariance import Diagonal
 from ..._compiler.graph.derivatives import with_slopes
-from ..._compiler.reduction.columns import Columns
+from ..._compiler.reduction.columns import Columns, Measured
 from ..._compiler.tracing.branches import is_close, spread_rows, trace
 from ..._runtime.kernel import can_compile
 from ...fitting.local.problem import UNDEFINED
@@ -164,7 +164,7 @@ class Evaluator:
             own, compiled = problems if rows is None else rows[problems], self._compiled
             if compiled is None or len(own) == 0:
                 return self._in_numpy(points, block, own, weigh)
-            sums = compiled.sums(points, block.y, block.weights, own)
+            sums = compiled.sums(points, Measured(block.y, block.weights, None, own))
             # NaN may mark a branch that was not traced, or a slope such as 0 × ∞.
             doubted = np.flatnonzero(np.isnan(np.trace(sums)))
             if len(doubted):
