@@ -27,6 +27,7 @@ from ._runtime.clock import Clock
 from ._runtime.counts import as_count
 from ._runtime.errors import ParameterError
 from ._runtime.memory import require_room
+from ._runtime.pickling import HoldsDistributions
 from ._runtime.progress import progress_bar
 from .bases.families import under_full_names
 from .fitting.objectives.objective import Kind
@@ -119,7 +120,7 @@ def _as_target(
 
 
 @attrs.frozen(init=False, repr=False, eq=False, slots=False)
-class MarginalPosterior:
+class MarginalPosterior(HoldsDistributions):
     """p(parameters | y), up to the evidence Z, and the samplers that draw from it.
 
     Parameters
@@ -151,6 +152,8 @@ class MarginalPosterior:
     >>> target.rejection_sample(100, rng=0).names
     ('cos', 'sin', 'offset', 'omega')
     """
+
+    _HELD = "_priors"
 
     model: LinearGaussianModel
     _priors: dict[str, object]

@@ -1,7 +1,6 @@
 """A model with only the first few copies of its repeated basis."""
 
-import warnings
-
+from .._runtime.errors import silenced
 from ..bases import Constant
 from ..bases.compose import with_copies
 from ..likelihood import with_basis
@@ -35,5 +34,5 @@ def with_count(model: LinearGaussianModel, count: int) -> LinearGaussianModel:
             name += "_"
         basis, parts = Constant(name), parts_of(GaussianPrior(std=0))
     data = likelihoods if isinstance(whole, tuple) else likelihoods[0]
-    with warnings.catch_warnings(action="ignore"):  # The whole model has given them.
+    with silenced():  # The whole model has given them.
         return LinearGaussianModel(basis, from_parts(parts), data)

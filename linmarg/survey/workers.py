@@ -140,11 +140,40 @@ def _thread_pools(modules: int) -> Any:
     return ThreadpoolController()
 
 
+class _SharedLimit:
+    """One thread in each library, until the last of those who asked for it leaves.
+
+    The setting is the process's, so callers who overlap must not each restore it.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._limits: list[Any] = []
+        self._users = 0
+        self._modules = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users or self._modules != len(sys.modules):
+                self._modules = len(sys.modules)
+                self._limits.append(_thread_pools(self._modules).limit(limits=1))
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            while self._limits and not self._users:
+                self._limits.pop().restore_original_limits()
+
+
+_ONE_THREAD_IN_LIBRARIES = _SharedLimit()
+
+
 @contextmanager
 def one_thread() -> Generator[None]:
     token = QUIET.set(True)
     try:
-        with serial(), _thread_pools(len(sys.modules)).limit(limits=1):
+        with serial(), _ONE_THREAD_IN_LIBRARIES:
             yield
     finally:
         QUIET.reset(token)

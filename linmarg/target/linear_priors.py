@@ -1,11 +1,11 @@
 """Put other priors and fixed values in the place of some coefficients' Gaussians."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
 from .._input.arrays import as_number
+from .._runtime.errors import silenced
 from ..model.linear_gaussian import LinearGaussianModel, structure_of
 from ..model.structure.prior_parts import without
 from ..prior import GaussianPrior, from_parts, parts_of
@@ -30,7 +30,7 @@ def with_gaussians(
     mean, std = zip(*gaussians.values(), strict=True)
     new = GaussianPrior(mean, std=std, names=list(gaussians), improper_evidence=True)
     prior = from_parts((*parts, *parts_of(new)))
-    with warnings.catch_warnings(action="ignore"):  # The user's model has given them.
+    with silenced():  # The user's model has given them.
         return LinearGaussianModel(model.basis, prior, model.likelihood)
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from .._algebra.angles import TURN
 from .._algebra.common import LOG_2PI, Array
 from .._input.arrays import as_number
-from .._runtime.pickling import protect_distributions
+from .._runtime.pickling import HoldsDistributions
 from .prior_checks import density_problem, draws_problem
 
 #: A draw may pass a bound by this share of the bound's size, through rounding alone.
@@ -37,9 +37,10 @@ class UniformAngle:
     low: float = attrs.field(default=0.0, converter=_as_angle)
 
 
-class Marginal:
+class Marginal(HoldsDistributions):
     """Any continuous scipy distribution, frozen or of the newer classes."""
 
+    _HELD = "_distribution"
     circular = False
 
     def __init__(self, distribution: Any) -> None:
@@ -300,5 +301,4 @@ def as_marginal(prior: Any, name: str) -> Marginal:
             f"{what} has the support ({low}, {high}). Its arguments must be valid, and "
             "one number each."
         )
-    protect_distributions()
     return _fast(prior) or _checked_marginal(prior, what)

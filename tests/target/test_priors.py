@@ -1,5 +1,6 @@
 """The prior that is sampled is the prior that was given."""
 
+import copyreg
 import pickle
 
 import numpy as np
@@ -27,6 +28,8 @@ def test_scipys_newer_classes_survive_a_pickle(tmp_path):
         target = lm.MarginalPosterior(wave_model(), {"P": prior})
         copy = pickle.loads(pickle.dumps(target))
         assert copy.prior_transform([0.3]) == pytest.approx(prior.icdf(0.3))
+        assert copy.priors["P"].icdf(0.3) == prior.icdf(0.3)
+    assert type(normal) not in copyreg.dispatch_table
 
     def build(key):
         return lm.MarginalPosterior(wave_model(jitter=100), {"P": normal})

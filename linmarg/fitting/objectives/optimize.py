@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from ..._algebra.common import Array
 from ..._algebra.optimum import Coefficients
 from ..._input.seeds import stream
 from ..._runtime.clock import Clock, OutOfTimeError
+from ..._runtime.errors import silenced
 from ..._runtime.threads import ordered_map
 from ...model.linear_gaussian import LinearGaussianModel, structure_of
 from ...model.routes.route import ROUGH, SEARCH
@@ -101,7 +101,7 @@ def _for_search(target: Target, objective: Objective) -> Target:
         prior = with_flat_density(model.prior)
     else:
         return attrs.evolve(target, space=space)
-    with warnings.catch_warnings(action="ignore"):  # The first model gave them.
+    with silenced():  # The first model gave them.
         model = LinearGaussianModel(model.basis, prior, model.likelihood)
     bounds = target.bounds and target.bounds.as_limits_of(structure_of(model))
     return attrs.evolve(target, model=model, bounds=bounds, space=space)
