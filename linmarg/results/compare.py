@@ -90,8 +90,8 @@ def compare(results: Mapping[Any, Samples]) -> Comparison:
     for name, samples in results.items():
         if not isinstance(samples, Samples) or samples.log_evidence is None:
             raise ValueError(
-                f"{name!r} has no evidence: pass the result of .sample() or "
-                ".rejection_sample()"
+                f"{name!r} has no evidence: pass the whole result of .sample() or "
+                ".rejection_sample(), and not a subset of its rows"
             )
     names = sorted(results, key=lambda name: -(results[name].log_evidence or 0.0))
     values = np.array([results[name].log_evidence for name in names], float)

@@ -75,6 +75,9 @@ def to_arviz(record: SampleRecord) -> Any:
     # A DataTree reads "/" as a path, so there it becomes a division slash.
     names = [name.replace("/", "∕") if modern else name for name in record.columns]
     posterior = dict(zip(names, record.columns.values(), strict=True))
+    if len(posterior) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise ValueError(f"two columns would be named {twice!r} in ArviZ: rename one")
     groups = {"posterior": _by_chain(posterior, shape)}
     if record.log_likelihood is not None and record.log_prior is not None:
         log_prob = record.log_likelihood + record.log_prior

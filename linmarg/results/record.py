@@ -1,6 +1,7 @@
 """Samples as a plain record, which is all that files, exports and plots need."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any, TypedDict
 
@@ -46,11 +47,26 @@ class SampleRecord:
         return len(next(iter(self.columns.values())))
 
 
+def require_distinct_flat_names(values: Mapping[str, Any], leading: int = 1) -> None:
+    """Refuse a column with the name that `flattened` gives to a part of another."""
+    for name, value in values.items():
+        found = re.fullmatch(r"(.*)\[(0|[1-9][0-9]*)\]", name, re.DOTALL)
+        if not found or np.ndim(value) > leading:
+            continue
+        curves = np.shape(values.get(found[1]))[leading:]
+        if curves and int(found[2]) < math.prod(curves):
+            raise ValueError(
+                f"the name {name!r} already stands for curve {found[2]} of "
+                f"{found[1]!r}: choose another name"
+            )
+
+
 def flattened(values: Mapping[str, Any], leading: int = 1) -> dict[str, Any]:
     """With a[0], a[1] and so on in place of an a that has an entry for each curve.
 
     The axes that count curves come after the ``leading`` ones.
     """
+    require_distinct_flat_names(values, leading)
     flat: dict[str, Any] = {}
     for name, value in values.items():
         shape = np.shape(value)

@@ -21,7 +21,7 @@ from .._runtime.printing import printable
 from . import export, storage
 from .corner import draw_corner
 from .modes import find_modes, is_blend
-from .record import Facts, Modes, SampleRecord, flattened
+from .record import Facts, Modes, SampleRecord, flattened, require_distinct_flat_names
 from .summary import Mode, Summary, by_term, fit_lines, interval, shortened
 
 
@@ -63,12 +63,13 @@ class Samples:
     rows, and an integer gives one sample as a dict. ``Samples(columns)`` makes one from
     a mapping of arrays, and any of the attributes below may be passed by keyword. With
     many curves, the column of a linear parameter has the shape (samples, curves).
+    The evidence belongs to the whole run, so a subset of the rows has none.
     """
 
     _columns: dict[str, Array] = attrs.field(converter=_columns)
     #: "rejection", "smc+importance", "emcee", "complete", or "laplace" for a sketch.
     method: str | None = _optional(str)
-    #: ln Z, or None from a method that does not measure it.
+    #: ln Z, or None for a subset, and from a method that does not measure it.
     log_evidence: float | None = _optional(float)
     #: The standard error of ln Z.
     log_evidence_error: float | None = _optional(float)
@@ -101,6 +102,7 @@ class Samples:
         lengths = {name: len(column) for name, column in self._per_row().items()}
         if not self._columns or len(set(lengths.values())) > 1:
             raise ValueError(f"Samples needs columns of one length, not {lengths}")
+        require_distinct_flat_names(self._columns)
         if self.chains < 1 or len(self) % self.chains:
             raise ValueError(
                 f"{len(self)} rows do not divide into {self.chains} chains"
@@ -150,8 +152,11 @@ class Samples:
             }
         rows = np.arange(len(self))[key]
         effective_size = self.effective_sample_size
+        is_whole = np.array_equal(np.sort(rows), np.arange(len(self)))
         return attrs.evolve(
             self,
+            log_evidence=self.log_evidence if is_whole else None,
+            log_evidence_error=self.log_evidence_error if is_whole else None,
             columns={name: column[rows] for name, column in self._columns.items()},
             log_likelihood=None
             if self.log_likelihood is None

@@ -95,3 +95,22 @@ def test_other_libraries():
     )
     assert len(arviz.summary(data)) == 4
     assert_allclose(model.curves([1, 2], frame), model.curves([1, 2], samples))
+
+
+def test_a_subset_has_no_evidence():
+    whole = lm.Samples({"a": [3, 1, 2]}, log_evidence=-5, log_evidence_error=0.1)
+    for key in whole["a"] > 1, whole["a"] > 9, slice(2), [0, 0, 1]:
+        assert (whole[key].log_evidence, whole[key].log_evidence_error) == (None, None)
+        with pytest.raises(ValueError, match="not a subset"):
+            lm.compare({"whole": whole, "part": whole[key]})
+    assert whole[np.argsort(whole["a"])].log_evidence == -5
+
+
+def test_two_columns_never_get_one_flat_name(tmp_path):
+    samples = lm.Samples({"a": np.arange(6).reshape(3, 2)})
+    with pytest.raises(ValueError, match="stands for curve 1 of 'a'"):
+        samples.derive(**{"a[1]": lambda: 7.0})
+    samples.derive(**{"a[2]": lambda: 7.0, "a[0]": lambda a: -a}).save(tmp_path / "f")
+    loaded = lm.Samples.load(tmp_path / "f")
+    assert loaded.names == ("a", "a[2]", "a[0]")
+    assert_allclose(loaded["a[0]"], -loaded["a"])
