@@ -19,6 +19,21 @@ jobs:
           python-version: "3.11"
       - run: .ci/run
 
+  newest:
+    name: Tests on the newest Python and libraries
+    runs-on: ubuntu-latest
+    env:
+      OPENBLAS_NUM_THREADS: "1"
+      MPLBACKEND: Agg
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.x"
+          check-latest: true
+      - run: python -m pip install --upgrade --upgrade-strategy eager --editable ".[test]"
+      - run: python -m pytest -n auto --dist worksteal
+
   systems:
     name: Tests on ${{ matrix.system }}
     runs-on: ${{ matrix.system }}

@@ -5,7 +5,6 @@ Parameter values travel as a dict: of floats for one sample, or of arrays of sha
 """
 
 import copy
-import inspect
 import math
 import pickle
 from collections.abc import Callable, Mapping
@@ -22,6 +21,7 @@ from .._runtime.pickling import dumps
 from .alignment import require_values_aligned
 from .arrays import as_array, holds, read_complex, read_masked, read_only, require_known
 from .messages import describe, listing
+from .signatures import arguments_of
 from .units import Unit
 
 Values: TypeAlias = dict[str, Any]
@@ -39,7 +39,7 @@ def signature_parameters(
 ) -> tuple[str, ...]:
     """The arguments that have no default, after the first ``skip``."""
     try:
-        arguments = list(inspect.signature(function).parameters.values())
+        arguments = arguments_of(function)
     except ValueError:
         raise TypeError(f"{function!r} has no signature: wrap it in a lambda") from None
     if len(arguments) < skip:

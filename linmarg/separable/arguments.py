@@ -12,6 +12,7 @@ from .._algebra.common import Array
 from .._input.alignment import in_order
 from .._input.arrays import read_masked, require_known
 from .._input.messages import listing
+from .._input.signatures import arguments_of
 from .._input.units import Dates, Unit, combine, convertible, is_same, span, split_unit
 from ..results.best_fit import BestFit
 
@@ -65,7 +66,7 @@ class Parameters(NamedTuple):
 def _signature(f: Callable[..., object]) -> tuple[list[str], list[str]]:
     """The names after x, and that of any *args."""
     try:
-        arguments = list(inspect.signature(f).parameters.values())
+        arguments = arguments_of(f)
     except ValueError:  # A compiled function may have no signature.
         return [], ["p"]
     names = [argument.name for argument in arguments if argument.kind in _POSITIONAL]
