@@ -11,12 +11,14 @@ from .._algebra.common import Array, Numbers
 from .._input.arrays import as_names, require_known, unique
 from .._input.functions import Function, Values
 from .._input.messages import listing
-from .._input.tables import X, column_names, read_x, require_finite
+from .._input.tables import X, column_names, length, read_x, require_finite
+from .._runtime.errors import InputWarning, warn
 from ..bases.base import Basis
 from ..bases.binding import BoundBasis
 from ..bases.protocol import names_of
 from .structure.dataset import DataSet
 from .structure.structure import Structure
+from .whole_x import changed_columns
 
 Component: TypeAlias = str | Iterable[str] | Basis | None
 
@@ -92,6 +94,7 @@ class Curve:
         shown = structure.datasets if dataset is None else [dataset]
         self.is_complex = any(one.is_complex for one in shown)
         self._like = shown[0]
+        self._fitted_x = [one.x for one in shown]
         self.has_mean = self._with_mean is not None
         of_mean = self._with_mean.mean_parameters if self._with_mean else ()
         self.parameters = unique([*self._basis.parameters, *of_mean])
@@ -108,6 +111,23 @@ class Curve:
         x = read_x(x, self._unit, keep_unit=False)[0]
         require_finite(x)
         return x
+
+    def warn_if_changed(self, x: X, values: Values) -> None:
+        """Warn if the curve at that x would not be the one that was fitted."""
+
+        def columns(at: X) -> Array:
+            mean = np.broadcast_to(self.mean(at, values), length(at))
+            return np.column_stack([self.design(at, values), mean])
+
+        names = [*map(repr, self.names), "the mean"]
+        if changed := changed_columns(columns, self._fitted_x, x):
+            warn(
+                f"The value at one x depends on the other rows, for "
+                f"{', '.join(names[i] for i in sorted(changed))}, so this is not the "
+                "curve that was fitted. Take what needs the whole of x, such as "
+                "x.mean(), from the data once, outside your function.",
+                InputWarning,
+            )
 
     def design(self, x: X, values: Values, count: int | None = None) -> Array:
         matrix = self._basis.matrix(x, values, count)[..., self._picked]

@@ -232,7 +232,10 @@ class LinearGaussianModel:
         """
         values = self._structure.one_sample(parameters)
         curve = Curve(self._structure, component, dataset)
-        return self._solver.predict(curve, curve.read(x), values)
+        x = curve.read(x)
+        found = self._solver.predict(curve, x, values)
+        curve.warn_if_changed(x, values)
+        return found
 
     def predict_process(
         self,
@@ -323,7 +326,12 @@ class LinearGaussianModel:
             for k, v in parameters.items()
             if k in needed or k not in self.parameters
         }
-        return self._solver.curves_of_samples(curve, x, given)
+        found = self._solver.curves_of_samples(curve, x, given)
+        if found.size:
+            nonlinear = {name: given[name] for name in curve.parameters}
+            values = read_values(nonlinear, curve.parameters, self._structure.units)[0]
+            curve.warn_if_changed(x, {k: np.ravel(v)[0] for k, v in values.items()})
+        return found
 
     def _by_dataset(self, pieces: list[Any]) -> Any:
         return pieces if isinstance(self.likelihood, tuple) else pieces[0]

@@ -83,5 +83,6 @@ def predict_process(
     if curve is not None:
         slopes[:, curve.columns] += curve.design(table, values)
         mean = mean + curve.mean(table, values)
+        curve.warn_if_changed(table, values)
     covariance = SumOfCovariances(given_curve, fit.covariance.transform(slopes))
     return from_factor(mean + slopes @ fit.mean, covariance)
