@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from .._runtime.errors import InputWarning, warn
 from .._runtime.memory import require_memory
 from .common import (
     EPS,
@@ -312,6 +313,36 @@ class Root(Whitener):
         )
 
 
+class NearlySingular(Root):
+    """A matrix whose smallest variances are lost in rounding.
+
+    Draws from it are sound. What needs its inverse is not, and so comes with a warning.
+    """
+
+    def _warn(self) -> None:
+        warn(
+            f"A covariance or precision matrix of size {self.size} is singular to "
+            "within rounding, so likelihoods and fits that use it may be far off. A "
+            "smooth kernel with little noise does that. Add a variance of at least "
+            f"{10 * resolved_share(self.size):.0e} of its diagonal, "
+            "with a larger sigma or a jitter.",
+            InputWarning,
+        )
+
+    @property
+    def log_det(self) -> float:
+        self._warn()
+        return super().log_det
+
+    def whiten(self, values: Array) -> Array:
+        self._warn()
+        return super().whiten(values)
+
+    def whiten_transpose(self, white: Array) -> Array:
+        self._warn()
+        return super().whiten_transpose(white)
+
+
 class SumOfCovariances(Covariance):
     """The covariance of the sum of two independent vectors."""
 
@@ -339,10 +370,28 @@ def rank_tolerance(size: int) -> float:
     return 4 * (size + 4) * EPS
 
 
-def factor_dense(matrix: Array) -> Root:
+def resolved_share(size: int) -> float:
+    """The share of a variance above which rounding changes it by well under 1%."""
+    return 64 * rank_tolerance(size)
+
+
+def _lifted(unit: Array) -> Array:
+    """The Cholesky factor, with no more on the diagonal than it takes to have one."""
+    added = 0.0
+    while True:
+        raised = unit + added * identity(len(unit))
+        lower, failed = scipy.linalg.lapack.dpotrf(raised, lower=True)
+        if not failed:
+            return np.asarray(lower)
+        added = max(8 * added, rank_tolerance(len(unit)))
+
+
+def factor_dense(matrix: Array, is_definite: bool = False) -> Root:
     """Factor a symmetric matrix with no negative eigenvalue.
 
-    The rank is decided on the correlation matrix, and so does not depend on units.
+    The rank is decided on the correlation matrix, and so does not depend on units. It
+    is cut only at a gap. Variances that fade away into rounding show no rank, and nor
+    does a matrix that the caller knows to be definite.
     """
     size = len(matrix)
     variance = np.diag(matrix)
@@ -357,12 +406,18 @@ def factor_dense(matrix: Array) -> Root:
     if not failed and np.diag(lower).min() ** 2 > 1e-6:
         return Root(lower * scale, independent_columns=True)
     pivoted, order, rank, _ = scipy.linalg.lapack.dpstrf(unit, tolerance, lower=True)
-    if rank == size and not failed:
+    least = pivoted[rank - 1, rank - 1] ** 2
+    if rank == size and not failed and least > resolved_share(size):
         return Root(lower * scale, independent_columns=True)
     pivoted = np.tril(pivoted)[:, :rank]
     rest = order[rank:] - 1
     left = unit[np.ix_(rest, rest)] - pivoted[rank:] @ pivoted[rank:].T
-    if np.abs(left).max(initial=0.0) > 64 * tolerance:
+    if np.abs(left).max(initial=0.0) > resolved_share(size):
         raise NotPositiveError
+    if is_definite or least < np.sqrt(tolerance):
+        varies = variance > 0  # The other rows are exact in any case.
+        root = np.zeros((size, varies.sum()))
+        root[varies] = _lifted(unit[np.ix_(varies, varies)])
+        return NearlySingular(root * scale, independent_columns=True)
     root = pivoted[np.argsort(order)] * scale
     return Root(root, independent_columns=True, tolerance=tolerance)

@@ -46,7 +46,7 @@ class DenselyConditioned(Covariance):
     ) -> None:
         self.size = len(times)
         self._term, self._times, self._scale = term, times, scale
-        self._rows = factor_dense(observed.dense())
+        self._rows = factor_dense(observed.dense(), bool(observed.noise.all()))
         cross = _between(term, observed.times, times) * np.outer(observed.scale, scale)
         self._white = self._rows.whiten(cross)
 

@@ -214,7 +214,9 @@ def factor_process(observed: Observed) -> Whitener:
     """If the covariance is singular, it is held dense."""
     with np.errstate(all="ignore"):
         process = Process(observed)
-        return process if process.is_definite else factor_dense(observed.dense())
+        if process.is_definite:
+            return process
+        return factor_dense(observed.dense(), bool(observed.noise.all()))
 
 
 class Conditioned(Covariance):

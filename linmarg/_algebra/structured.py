@@ -14,7 +14,7 @@ from .covariance import (
     Root,
     Whitener,
     factor_dense,
-    rank_tolerance,
+    resolved_share,
 )
 
 
@@ -104,7 +104,7 @@ def factor_banded(bands: Array) -> Whitener:
     size = bands.shape[1]
     bands = bands[:size]
     lower, failed = lapack.dpbtrf(bands, lower=True)
-    if not failed and (lower[0] ** 2 > rank_tolerance(size) * bands[0]).all():
+    if not failed and (lower[0] ** 2 > resolved_share(size) * bands[0]).all():
         return Banded(lower, np.sqrt(bands[0]))
     require_memory(size, size)
     dense = np.zeros((size, size))

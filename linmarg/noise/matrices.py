@@ -78,7 +78,7 @@ class DenseNoise(BuiltInNoise):
     ) -> Whitener:
         cov = np.outer(scale, scale) * self.cov[np.ix_(kept, kept)]
         cov[np.diag_indices_from(cov)] += jitter**2
-        return factor_dense(cov)
+        return factor_dense(cov, bool(np.all(jitter)))
 
 
 def _as_bands(value: Any) -> Array:

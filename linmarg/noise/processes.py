@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
@@ -79,6 +80,14 @@ def _native(kernel: Any) -> Kernel:
     return snapshot(kernel) if hasattr(kernel, "__dict__") else kernel
 
 
+def _one_column(column: Any) -> Any:
+    if not isinstance(column, Hashable):
+        raise TypeError(
+            f"a process runs along one column of x, so column= cannot be {column!r}"
+        )
+    return column
+
+
 @attrs.frozen(eq=False)
 class ProcessNoise(BuiltInNoise):
     """A Gaussian process in x plus independent errors.
@@ -97,7 +106,7 @@ class ProcessNoise(BuiltInNoise):
 
     kernel: Any = attrs.field(converter=_native)
     sigma: Array = attrs.field(default=0.0, converter=_as_errors, repr=brief)
-    column: str | None = attrs.field(default=None, kw_only=True)
+    column: str | None = attrs.field(default=None, converter=_one_column, kw_only=True)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -116,7 +125,7 @@ class ProcessNoise(BuiltInNoise):
         observed = observe(self, x, kept, scale, jitter, values)
         if isinstance(observed, Observed):
             return factor_process(observed)
-        return factor_dense(observed.dense())
+        return factor_dense(observed.dense(), bool(observed.noise.all()))
 
 
 @attrs.frozen(eq=False)
@@ -135,7 +144,7 @@ class CeleriteNoise(ProcessNoise):
 
     kernel: Any = attrs.field(converter=_as_kernel)
     sigma: Array = attrs.field(default=0.0, converter=_as_errors, repr=brief)
-    column: str | None = attrs.field(default=None, kw_only=True)
+    column: str | None = attrs.field(default=None, converter=_one_column, kw_only=True)
 
 
 def units_of(noise: ProcessNoise, x_unit: Unit, y_unit: Unit) -> dict[str, Unit]:
