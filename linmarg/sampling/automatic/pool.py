@@ -32,7 +32,10 @@ def _thinned(job: Job, pool: Samples, count: int, effective_size: float) -> Samp
         repeats = np.unique(points, axis=1, return_counts=True)[1]
         effective_size = min(effective_size, len(rows) ** 2 / (repeats**2).sum())
     samples = attrs.evolve(
-        pool[rows], effective_sample_size=min(effective_size, len(rows))
+        pool[rows],
+        log_evidence=pool.log_evidence,
+        log_evidence_error=pool.log_evidence_error,
+        effective_sample_size=min(effective_size, len(rows)),
     )
     present, index = np.unique(labels[rows], return_inverse=True)
     weights = np.bincount(labels)[present]
