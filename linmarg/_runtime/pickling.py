@@ -16,7 +16,7 @@ def _needs_care(value: object) -> bool:
     return (
         module is not None
         and isinstance(value, module.ContinuousDistribution)
-        and type(value).__new__ is not object.__new__
+        and any("__new__" in vars(kind) for kind in type(value).__mro__[:-1])
     )
 
 

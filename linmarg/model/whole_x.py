@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._algebra.common import Array
+from .._input.arrays import read_only
 from .._input.tables import Table, X, length
 from .._runtime.errors import silenced
 
@@ -23,18 +24,22 @@ def _joined(old: X, new: X) -> tuple[X, Array]:
     if isinstance(old, dict) and isinstance(new, dict):
         given = dict(new.items())
         columns = {
-            k: np.concatenate([v, given[k]]) for k, v in old.items() if k in given
+            k: read_only(np.concatenate([v, given[k]]))
+            for k, v in old.items()
+            if k in given
         }
         return Table(columns), np.arange(length(old) + length(new))
     both = np.concatenate([old, new])
     if both.ndim > 1:
-        return both, np.arange(len(both))
-    return np.unique(both, return_inverse=True)  # Some code needs a rising x.
+        return read_only(both), np.arange(len(both))
+    rising, places = np.unique(both, return_inverse=True)  # Some code needs that.
+    return read_only(rising), places
 
 
 def _is_same(old: X, new: X) -> bool:
     if isinstance(old, dict) and isinstance(new, dict):
-        return all(np.array_equal(old.get(k, v), v) for k, v in new.items())
+        given = dict(new.items())
+        return all(np.array_equal(v, given[k]) for k, v in old.items() if k in given)
     return np.array_equal(old, new)
 
 

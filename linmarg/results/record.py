@@ -53,7 +53,7 @@ def require_distinct_flat_names(values: Mapping[str, Any], leading: int = 1) -> 
         found = re.fullmatch(r"(.*)\[(0|[1-9][0-9]*)\]", name, re.DOTALL)
         if not found or np.ndim(value) > leading:
             continue
-        curves = np.shape(values.get(found[1]))[leading:]
+        curves = np.shape(values.get(found[1], 0))[leading:]
         if curves and int(found[2]) < math.prod(curves):
             raise ValueError(
                 f"the name {name!r} already stands for curve {found[2]} of "

@@ -6,7 +6,8 @@ run of them. `tracer.Tracer` builds NumPy's arrays out of these.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Iterable, Mapping
 from typing import Any, NoReturn, cast
 
 import numpy as np
@@ -122,6 +123,28 @@ class Recorder:
         if self.selected is None or not self.rows[self.lift(value).step]:
             return value
         return self.apply(np.where, self.selected, value, otherwise)
+
+    def _parameters_in(self, steps: Iterable[int]) -> set[int]:
+        needed = needed_by(self.steps, steps)
+        return {i for i in needed if self.steps[i][0] is LeafKind.PARAMETER}
+
+    def guard_of(self, arguments: Iterable[Any]) -> Any:
+        """Where the user's code would make the present call, with those arguments.
+
+        That is in the selected rows, of the samples that branch this way and meet the
+        conditions so far. Conditions on other parameters say nothing of the arguments.
+        """
+        steps = [self.lift(argument).step for argument in arguments]
+        selected = [] if self.selected is None else [self.lift(self.selected)]
+        rows = max(self.rows[i] for i in [*steps, *(one.step for one in selected)])
+        parameters = self._parameters_in(steps)
+        conditions = [
+            Symbol(self, i)
+            for i in dict.fromkeys(self.conditions)
+            if self.rows[i] in (0, rows) and self._parameters_in([i]) <= parameters
+        ]
+        demands: list[Any] = [*self.decisions, *conditions, *selected]
+        return functools.reduce(np.logical_and, demands) if demands else 1.0
 
     def apply(self, operation: Operation, *arguments: Any) -> Any:
         """Record an entry of the table of primitives."""

@@ -239,7 +239,8 @@ class _Writer:
                 if whole not in results and isinstance(call.operation, InnerLoop):
                     batch = self._batch(call, 1, 1)
                     batch.put(0, [self._number(i) for i in call.operands])
-                    batch.run()
+                    self._settle_demands()
+                    batch.run(self._doubt.value)
                     results[whole] = batch.get(0)
                 elif whole not in results:
                     is_reduction = call.operation in REDUCTIONS
@@ -324,7 +325,7 @@ class _Writer:
                         )
                 self._settle_demands()
                 for batch in batches.values():
-                    batch.run()
+                    batch.run(self._doubt.value)
 
     def write(self, start: Integer, rows: Integer) -> None:
         """A NaN in the first column marks a sample that fails a demand."""
@@ -334,11 +335,14 @@ class _Writer:
             trace.outputs
         )
         kept = {i: self._reserve(1) for i in once if i in used and i in self._calls}
+        doubt = self._reserve(1)
         with when(start.equals(0)):
             self._compute(once, {})
             self._settle_demands()
+            doubt[0] = self._doubt.value
             for position, memory in kept.items():
                 memory[0] = self._number(position)
+        self._doubt.value = doubt[0]
         self._values |= {position: memory[0] for position, memory in kept.items()}
         for row, weight in self._rows(start, rows, trace.outputs + trace.conditions):
             for column, output in zip(self._outputs, trace.outputs, strict=True):

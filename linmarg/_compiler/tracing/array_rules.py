@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..elementary.piecewise import Piecewise
+from ..graph.inner_loops import scattered
 from ..graph.recorder import Recorder
 from . import composites, elementwise
 from .interpolation import interp_parts
@@ -90,6 +91,14 @@ def _spread(recorder: Recorder, value: Any, shape: tuple[int, ...]) -> Any:
     return gather(recorder, [(parts_of(value), np.size(whole(value)))], places)
 
 
+def _on_selection(function: Any, operands: Any, rows: Any, options: Any) -> Any:
+    """Its results for all rows, from a call on those that are selected."""
+    found = function(*plain(operands), **options)
+    if type(found) is tuple:
+        return tuple(scattered(result, rows) for result in found)
+    return scattered(found, rows)
+
+
 def _call_ufunc(
     recorder: Recorder,
     function: Any,
@@ -108,10 +117,17 @@ def _call_ufunc(
     operands = [_as_array(recorder, operand) for operand in args]
     mask = mask_of(operands)
     values = [whole(operand) for operand in operands]
-    found = function(*values, **plain(options))
+    is_outside = elementwise.is_outside(ufunc)
+    if is_outside and where is not True:
+        recorder.decline(f"it calls {ufunc.__name__} with where=")
+    if is_outside and mask is not None:
+        found = _on_selection(function, operands, mask._value, plain(options))
+    else:
+        found = function(*values, **plain(options))
     results = found if type(found) is tuple else (found,)
     recorded: list[Any] = [None] * len(results)
-    if mask is None or any(is_unknown(unmasked(operand)) for operand in operands):
+    is_constant = not any(is_unknown(unmasked(operand)) for operand in operands)
+    if mask is None or is_outside or not is_constant:
         shape = getattr(results[0], "shape", ())
         parts = [_spread(recorder, operand, shape) for operand in operands]
         recorder.selected = None if mask is None else parts_of(mask)[0]

@@ -58,6 +58,21 @@ def operation_for(function: Any, count: int) -> Any:
     return function if function in PRIMITIVES and function is not np.where else None
 
 
+def _is_numpys(operation: Any) -> bool:
+    is_ufunc = isinstance(operation, np.ufunc)
+    return not is_ufunc or getattr(np, operation.__name__, None) is operation
+
+
+def _special_reports_errors() -> bool:
+    """Compiled code could not pass them on. A lack of memory is always reported."""
+    return any(v != "ignore" for k, v in special.geterr().items() if k != "memory")
+
+
+def is_outside(operation: Any) -> bool:
+    """Whether it is a ufunc that is not known to be harmless on any value."""
+    return not _is_numpys(operation) and operation not in PRIMITIVES
+
+
 def _assume_whole(recorder: Recorder, value: Any) -> Any:
     recorder.assume(
         np.logical_and(np.rint(value) == value, abs(value) < _EXACT_INTEGERS)
@@ -87,12 +102,12 @@ def _by_inner_loop(
         PRIMITIVES[loop] = Primitive(
             None, None, loop.COST, None, loop.results, is_exact=False
         )
-    arguments = []
-    for parts, dtype, width in zip(operands, loop.dtypes, loop.widths, strict=False):
-        # A special function returns at once on these, in rows that are not needed.
-        idle = 0.0 if dtype.kind == "i" else math.nan
-        arguments += [recorder.where_selected(p, idle) for p in (*parts, 0.0)[:width]]
-    found = recorder.apply(loop, *arguments)
+    arguments = [
+        part
+        for parts, width in zip(operands, loop.widths, strict=False)
+        for part in (*parts, 0.0)[:width]
+    ]
+    found = recorder.apply(loop, recorder.guard_of(arguments), *arguments)
     each = iter(found if loop.results > 1 else [found])
     return [tuple(next(each) for _ in range(n)) for n in loop.widths[len(operands) :]]
 
@@ -107,6 +122,8 @@ def record(
         recorder.decline(f"{operation.__name__} works in {common}, and not in doubles")
     if np.geterr()["under"] == "raise":  # No result shows that there was an underflow.
         recorder.decline("it has NumPy raise an error on underflow")
+    if not _is_numpys(operation) and _special_reports_errors():
+        recorder.decline("it has scipy.special report its errors")
     if operation in _LOGIC and (dtype.kind == "b" or operation is not np.invert):
         for (part,) in operands if dtype.kind == "i" else ():
             recorder.assume(np.logical_or(part == 0, part == 1))
