@@ -10,14 +10,14 @@ import linmarg as lm
 ROOT = Path(__file__).parents[1]
 
 
-def race(*rivals, rounds=9):
+def race(*rivals, rounds=9, clock=time.perf_counter):
     """The shortest time of each function, in seconds, after one call to warm it."""
     times = [[] for _ in rivals]
     for _ in range(rounds + 1):
         for own, function in zip(times, rivals, strict=True):
-            start = time.perf_counter()
+            start = clock()
             function()
-            own.append(time.perf_counter() - start)
+            own.append(clock() - start)
     return [min(own[1:]) for own in times]
 
 

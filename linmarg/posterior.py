@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, get_args
 
@@ -46,6 +47,7 @@ from .target.factors import log_share_meeting, read_function
 from .target.linear_priors import with_linear_priors
 from .target.orbital_priors import held_where_orbit_fixes
 from .target.priors import as_marginal, is_distribution
+from .target.repeated import RepeatedDensity
 from .target.space import Space
 
 
@@ -210,6 +212,25 @@ class MarginalPosterior(HoldsDistributions):
         shape = array.shape[:-1]
         return array.reshape(int(np.prod(shape)), size).T, shape
 
+    @cached_property
+    def _posterior(self) -> RepeatedDensity:
+        return RepeatedDensity(self._target, with_prior=True)
+
+    @cached_property
+    def _likelihood(self) -> RepeatedDensity:
+        return RepeatedDensity(self._target, with_prior=False)
+
+    def _evaluate(self, density: RepeatedDensity, v: Any) -> Any:
+        is_plain = type(v) is np.ndarray and v.dtype == float and 0 < v.ndim <= 2
+        if is_plain and v.shape[-1] == len(self._target.names):
+            warm = density.warm
+            found = warm.one(v) if v.ndim == 1 else warm.many(v.T, len(v))
+            if found is not None:
+                return found
+        points, shape = self._read(v, "v")
+        values = density(points)
+        return values.reshape(shape) if shape else float(values[0])
+
     def log_prob(self, v: ArrayLike) -> Any:
         """ln(likelihood × prior) at one vector, or at each row of an array.
 
@@ -225,9 +246,7 @@ class MarginalPosterior(HoldsDistributions):
         ValueError
             If a vector has the wrong length, or holds a NaN.
         """
-        points, shape = self._read(v, "v")
-        values = self._target.log_prob(points)
-        return values.reshape(shape) if shape else float(values[0])
+        return self._evaluate(self._posterior, v)
 
     def log_likelihood(self, v: ArrayLike) -> Any:
         """The marginal ln likelihood, likewise -inf outside the prior's range.
@@ -241,9 +260,7 @@ class MarginalPosterior(HoldsDistributions):
         ValueError
             As `log_prob` does.
         """
-        points, shape = self._read(v, "v")
-        values = self._target.log_likelihood(points, self._target.space.inside(points))
-        return values.reshape(shape) if shape else float(values[0])
+        return self._evaluate(self._likelihood, v)
 
     def prior_transform(self, u: ArrayLike) -> Array:
         """Map points of the unit cube to the prior, for nested samplers.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import attrs
@@ -66,6 +66,10 @@ class Term(ABC):
     def columns(self, x: X, values: Values) -> list[Array]:
         """The columns, each of which broadcasts to (N,), or to (B, N)."""
 
+    def bare(self, x: X) -> Callable[[Values], Any] | None:
+        """What calls the basis for one sample and checks nothing, if that will do."""
+        return None
+
     def residues(self, x: X, values: Values) -> list[Numbers]:
         """What rounding took off each column, or nothing if that is not known."""
         return []
@@ -103,6 +107,12 @@ class SingleTerm(Term):
             return self._guard(
                 lambda v: self._checked(x, v), self.arguments(values), length(x)
             )
+
+    def bare(self, x: X) -> Callable[[Values], Any] | None:
+        rows, basis, arguments = self.view.x(x), self.basis, self.arguments
+        if not isinstance(rows, np.ndarray):  # The code might change a table.
+            return None
+        return lambda values: basis.columns(rows, **arguments(values))
 
     def _checked(self, x: X, values: Values) -> list[Array]:
         names = self._names_inside

@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -21,7 +22,7 @@ from .._input.alignment import (
 )
 from .._input.arrays import Seed, as_array, as_names, read_only
 from .._input.columns import warn_of_lookalikes
-from .._input.functions import Values, read_values
+from .._input.functions import read_values
 from .._input.messages import listing
 from .._input.tables import column_names
 from .._input.units import has_unit
@@ -37,6 +38,7 @@ from .marginalization import (
 )
 from .process import predict_process, with_process
 from .routes.routing import Router
+from .routes.warm import WarmPath
 from .solver import Solver
 from .structure.structure import Structure
 
@@ -58,6 +60,24 @@ def _left_out(y: Array, miss: Array, std: Array) -> LeaveOneOut:
         logpdf = -0.5 * ((miss / std) ** 2 + LOG_2PI) - np.log(std)
     logpdf = np.where(std == 0, np.inf, np.where(np.isinf(std), -np.inf, logpdf))
     return LeaveOneOut(read_only(y - miss), read_only(std), read_only(logpdf))
+
+
+def _plain_shape(given: list[Any]) -> tuple[int, ...] | None:
+    """That of values which are all floats, or all vectors of floats of one length."""
+    for value in given:
+        if not isinstance(value, float):
+            break
+    else:
+        return ()
+    shape = getattr(given[0], "shape", ())
+    for value in given:
+        if (
+            type(value) is not np.ndarray
+            or value.shape != shape
+            or value.dtype != float
+        ):
+            return None
+    return shape if len(shape) == 1 else None
 
 
 @attrs.frozen(init=False, repr=False, eq=False, slots=False)
@@ -183,16 +203,23 @@ class LinearGaussianModel:
             If a parameter's value is missing or not allowed, or if the data leave a
             flat prior undetermined.
         """
-        names = self._structure.parameters
-        if len(parameters) == len(names):
-            values: Values = {name: parameters.get(name) for name in names}
-            if all(isinstance(v, float) and math.isfinite(v) for v in values.values()):
-                return self._router.for_small_batches().one(values)
+        names, warm = self._structure.parameters, self._warm
+        given: list[Any] = [parameters.get(name) for name in names]
+        if len(parameters) == len(names) and (shape := _plain_shape(given)) is not None:
+            found = warm.many(given, shape[0]) if shape else warm.one(given)
+            if found is not None:
+                return found
         values, shape = read_values(parameters, names, self._structure.units)
         if not shape:
+            warm.route({k: np.full((1, 1), v) for k, v in values.items()}, 1)
             return self._router.for_small_batches().one(values)
         count = math.prod(shape)
-        return self._router.for_batch(values, count).many(values, count).reshape(shape)
+        route = warm.route(values, count) or self._router.for_batch(values, count)
+        return route.many(values, count).reshape(shape)
+
+    @cached_property
+    def _warm(self) -> WarmPath:
+        return WarmPath(self._router, self.parameters)
 
     def predict(
         self,

@@ -3,6 +3,8 @@
 The chain is in the parameters themselves. Only the move knows the coordinates.
 """
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import emcee
@@ -19,6 +21,7 @@ from ..results.modes import find_modes
 from ..results.samples import Samples
 from ..target.densities import Target
 from ..target.like_terms import with_terms_sorted
+from ..target.repeated import RepeatedDensity
 from ..target.space import Space
 from .answer import Report, make_samples
 from .rejection import affordable
@@ -28,36 +31,60 @@ from .resuming import begin, resume
 SPANS = 50
 
 
-class CoordinateMove(emcee.moves.RedBlueMove):  # type: ignore[misc]
+class CoordinateMove(emcee.moves.Move):  # type: ignore[misc]
     """Differential evolution (ter Braak 2006, Stat. Comput. 16, 239) in coordinates.
 
     It is symmetric on a circle, as the stretch move is not. One step in ten is a whole
-    difference, which can jump between modes, and two are short, for narrow ones.
+    difference, which can jump between modes, and two are short, for narrow ones. Each
+    half of the walkers moves in turn, by differences within the other half.
     """
 
-    def __init__(self, space: Space) -> None:
-        super().__init__()
-        self._space = space
+    def __init__(self, space: Space, log_prob: Callable[[Array], Array]) -> None:
+        self._space, self._log_prob = space, log_prob
+        self._has_angles = bool(space.circular.any())
 
-    def get_proposal(
-        self, s: Array, c: list[Array], random: Any
-    ) -> tuple[Array, Array]:
-        space, count = self._space, len(s)
-        everyone = space.coordinates(np.concatenate([s, *c]).T)
-        here = everyone[:, :count]
-        others = everyone[:, count:]
-        first = random.randint(others.shape[1], size=count)
-        second = (
-            first + random.randint(1, others.shape[1], size=count)
-        ) % others.shape[1]
-        step = others[:, first] - others[:, second]
-        step[space.circular] = wrap(step[space.circular])
-        kind, length = random.rand(2, count)
-        usual = 2.38 / np.sqrt(2 * space.size) * (0.6 + 0.8 * length)
-        step *= np.where(kind < 0.1, 1.0, np.where(kind < 0.3, 0.01**length, usual))
-        step *= 1 + 1e-4 * random.randn(*step.shape)
-        points, slopes = space.points(np.hstack([here + step, here]))
-        return points[:, :count].T, slopes[:count] - np.maximum(slopes[count:], -1e300)
+    def _lengths(self, random: Any, walkers: int) -> Array:
+        """The multiple of its difference that each walker takes, along each axis."""
+        size = self._space.size
+        kind, length = random.rand(2, walkers)
+        usual = 2.38 / math.sqrt(2 * size) * (0.6 + 0.8 * length)
+        lengths = np.where(kind < 0.1, 1.0, np.where(kind < 0.3, 0.01**length, usual))
+        return np.asarray(lengths * (1 + 1e-4 * random.randn(size, walkers)))
+
+    def trial(self, here: Array, step: Array) -> tuple[Array, Array]:
+        """The points after a step in the coordinates, and ln of Hastings's ratio."""
+        count = here.shape[1]
+        points, slopes = self._space.points(np.concatenate([here + step, here], axis=1))
+        return points[:, :count], slopes[:count] - np.maximum(slopes[count:], -1e300)
+
+    def propose(self, model: Any, state: Any) -> tuple[Any, Array]:
+        """One step of every walker. emcee's own would take them one by one."""
+        space, random, walkers = self._space, model.random, len(state.coords)
+        order = random.permutation(walkers)
+        points, log_prob = state.coords[order].T, state.log_prob[order]
+        coordinates, lengths = space.coordinates(points), self._lengths(random, walkers)
+        first, gap, luck = random.rand(3, walkers)
+        accepted = np.empty(walkers, bool)
+        halves = slice(walkers // 2), slice(walkers // 2, None)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            needed = log_prob + np.log(luck)
+        for own, other in halves, halves[::-1]:
+            here, others = coordinates[:, own], coordinates[:, other]
+            count = others.shape[1]
+            one = (first[own] * count).astype(int)
+            another = one - 1 - (gap[own] * (count - 1)).astype(int)
+            step = others.take(one, axis=1) - others.take(another, axis=1)
+            if self._has_angles:
+                step[space.circular] = wrap(step[space.circular])
+            step *= lengths[:, own]
+            trial, log_ratio = self.trial(here, step)
+            found = self._log_prob(trial)
+            is_taken = accepted[order[own]] = found + log_ratio > needed[own]
+            np.add(here, step, out=here, where=is_taken)
+            np.copyto(points[:, own], trial, where=is_taken)
+            np.copyto(log_prob[own], found, where=is_taken)
+        state.coords[order], state.log_prob[order] = points.T, log_prob
+        return state, accepted
 
 
 def _from_prior(target: Target, walkers: int, rng: np.random.Generator) -> Array:
@@ -66,7 +93,8 @@ def _from_prior(target: Target, walkers: int, rng: np.random.Generator) -> Array
     keys = target.log_likelihood(points, request=ROUGH) + rng.gumbel(
         size=points.shape[1]
     )
-    best = np.argsort(-keys)[:walkers]
+    best = np.argpartition(-keys, walkers)[:walkers]
+    best = best[np.argsort(-keys[best])]
     if keys[best[0]] == -np.inf:
         raise ValueError("the likelihood is zero at every prior draw: pass start=")
     return points[:, best[keys[best] > -np.inf]]
@@ -249,7 +277,7 @@ def run_emcee(
         walkers,
         space.size,
         lambda points: target.log_prob(points.T),
-        moves=CoordinateMove(space),
+        moves=CoordinateMove(space, RepeatedDensity(target, with_prior=True)),
         vectorize=True,
         backend=backend,
     )

@@ -13,6 +13,7 @@ from .._input.seeds import stream
 from .._runtime.clock import Clock
 from ..model.linear_gaussian import LinearGaussianModel, router_of
 from ..model.routes.route import EXACT, Request, Route
+from ..model.routes.warm import WarmPath
 from .bounds import FINE_ERROR, ROUGH_ERROR, Bounds
 from .factors import is_met, log_factor_at
 from .space import Space
@@ -46,24 +47,26 @@ class Target:
     #: The error in ln of the integral over the coefficients, if not the request's.
     tolerance: float | None = None
     _route: Route | None = None
+    #: What keeps a route between the calls of a user's sampler.
+    _warm: WarmPath | None = None
     #: A clock, and the share of its time after which evaluations raise
     #: `OutOfTimeError`.
     _deadline: tuple[Clock, float] | None = None
 
     @property
-    def _evaluated(self) -> LinearGaussianModel:
+    def evaluated(self) -> LinearGaussianModel:
         """The model whose Gaussian posterior the bounds' weight functions multiply."""
         return (self.bounds and self.bounds.model) or self.model
 
     @property
     def _is_constant(self) -> bool:
         """Whether every point has the same posterior of the coefficients."""
-        return set(self.names).isdisjoint(self._evaluated.parameters)
+        return set(self.names).isdisjoint(self.evaluated.parameters)
 
     def for_one_run(self) -> Target:
         """The same, with the user's code traced once, as it stands now."""
         examples = self.values(self.space.draw(stream(0), _EXAMPLES))
-        route = router_of(self._evaluated).for_large_batches(examples)
+        route = router_of(self.evaluated).for_large_batches(examples)
         if route.cost > _WORTH_PREPARING and self.bounds is None:
             draws = self.space.draw(stream(0), _RANGE_DRAWS)
             draws = draws[:, self.is_allowed(draws)] if self.constraint else draws
@@ -71,13 +74,18 @@ class Target:
                 route = route.prepared_for(self.values(draws), _RUN_LENGTH)
         return attrs.evolve(self, route=route)
 
+    @property
+    def is_for_one_run(self) -> bool:
+        return self._route is not None
+
     def until(self, clock: Clock, share: float) -> Target:
         return attrs.evolve(
             self, deadline=None if clock.seconds is None else (clock, share)
         )
 
     def route_for(self, values: Values, count: int) -> Route:
-        return self._route or router_of(self._evaluated).for_batch(values, count)
+        kept = self._warm.route(values, count) if self._warm else None
+        return kept or self._route or router_of(self.evaluated).for_batch(values, count)
 
     @property
     def cost(self) -> float:

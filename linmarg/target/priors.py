@@ -51,6 +51,13 @@ class Marginal(HoldsDistributions):
             median = self.quantile(np.array(0.5))
             self.log_scale = bool(median < (self.low * self.high**3) ** 0.25)
 
+    @property
+    def is_lasting(self) -> bool:
+        """Whether its density runs no code of a user's, which might change."""
+        given = getattr(self, "_distribution", self)
+        family = type(getattr(given, "dist", given))
+        return family.__module__.startswith(("scipy.", "linmarg."))
+
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         draws = self._draw(rng, count)
         slack = _ROUNDING * np.nan_to_num(np.abs([self.low, self.high]), posinf=0).max()

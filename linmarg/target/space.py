@@ -5,7 +5,10 @@ it is the logit of a bounded parameter (of its log, on a log scale), the log of 
 half-bounded one, or an angle.
 """
 
+import math
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -30,20 +33,28 @@ def _clear_of_poles(prior: Marginal) -> Array:
     return np.where(is_pole, np.quantile(draws, [_POLE_SHARE, 1 - _POLE_SHARE]), ends)
 
 
+def _is_within(prior: Marginal, x: Any) -> Any:
+    return (x >= prior.low) & (x <= prior.high) & np.isfinite(x)
+
+
+def _some_point(prior: Marginal) -> float:
+    """One inside the prior's range."""
+    return float(_from_coordinate(prior, np.zeros(()))[0])
+
+
 def _range(prior: Marginal) -> tuple[float, float]:
-    ends = (
-        np.log([prior.low, prior.high]) if prior.log_scale else (prior.low, prior.high)
-    )
-    return float(ends[0]), float(ends[1])
+    if prior.log_scale:
+        return math.log(prior.low), math.log(prior.high)
+    return prior.low, prior.high
 
 
 def _to_coordinate(prior: Marginal, x: Array) -> Array:
     low, high = _range(prior)
     x = np.log(x) if prior.log_scale else x
-    if prior.circular or (np.isinf(low) and np.isinf(high)):
+    if prior.circular or (math.isinf(low) and math.isinf(high)):
         return x
-    above = 0 if np.isinf(low) else np.log(np.maximum(x - low, 1e-300))
-    below = 0 if np.isinf(high) else np.log(np.maximum(high - x, 1e-300))
+    above = 0 if math.isinf(low) else np.log(np.maximum(x - low, 1e-300))
+    below = 0 if math.isinf(high) else np.log(np.maximum(high - x, 1e-300))
     return np.asarray(above - below)
 
 
@@ -52,15 +63,16 @@ def _from_coordinate(prior: Marginal, z: Array) -> tuple[Array, Array | float]:
     low, high = _range(prior)
     if prior.circular:
         return np.clip(z - TURN * np.floor((z - low) / TURN), low, high), 0.0
-    if np.isinf(high):
-        return (z, 0.0) if np.isinf(low) else (low + np.exp(z), z)
-    if np.isinf(low):
+    if math.isinf(high):
+        return (z, 0.0) if math.isinf(low) else (low + np.exp(z), z)
+    if math.isinf(low):
         return high - np.exp(-z), -z
     size = np.abs(z)
     small = np.exp(-size)
-    near = (high - low) * small / (1 + small)
+    whole = 1 + small
+    near = (high - low) * small / whole
     x = np.where(z < 0, low + near, high - near)
-    slope = np.log(high - low) - size - 2 * np.log(1 + small)
+    slope = math.log(high - low) - size - 2 * np.log(whole)
     return (np.exp(x), slope + x) if prior.log_scale else (x, slope)
 
 
@@ -91,8 +103,13 @@ class Space:
 
     def nudge(self, points: Array) -> Array:
         """Move points that rounding put on a bound to just inside it, in place."""
-        inner = np.nextafter(self._low, np.inf), np.nextafter(self._high, -np.inf)
-        return np.asarray(np.clip(points, *inner, out=points))
+        low, high = self._inner_ends
+        np.minimum(np.maximum(points, low, out=points), high, out=points)
+        return points
+
+    @cached_property
+    def _inner_ends(self) -> tuple[Array, Array]:
+        return np.nextafter(self._low, np.inf), np.nextafter(self._high, -np.inf)
 
     def wrapped(self, points: Array) -> Array:
         """A copy with each angle brought into its prior's turn."""
@@ -114,6 +131,23 @@ class Space:
                 total += prior.log_density(row)
         # A pole of the density, on a bound, holds no probability.
         return np.where(self.inside(points) & (total < np.inf), total, -np.inf)
+
+    def log_range_of_rows(self, rows: Sequence[Any]) -> Any:
+        """Zero inside the range and -inf outside, in a form that traces. NaN stays."""
+        total: Any = 0.0
+        for x, prior in zip(rows, self.priors, strict=True):
+            outside = np.where(np.isnan(x), np.nan, -np.inf)
+            total = total + np.where(_is_within(prior, x), 0.0, outside)
+        return total
+
+    def log_prior_of_rows(self, rows: Sequence[Any]) -> Any:
+        """The same for `log_prior`."""
+        total: Any = 0.0
+        for x, prior in zip(rows, self.priors, strict=True):
+            # A trace of scipy's density holds only within the range.
+            within = np.where(_is_within(prior, x), x, _some_point(prior))
+            total = total + prior.log_density(within)
+        return self.log_range_of_rows(rows) + np.where(total < np.inf, total, -np.inf)
 
     @cached_property
     def _level_range(self) -> Array:
@@ -141,9 +175,11 @@ class Space:
             for i, prior in enumerate(self.priors):
                 points[i], log_derivative = _from_coordinate(prior, coordinates[i])
                 slope += log_derivative
-        beyond = ((points <= self._low) | (points >= self._high))[~self.circular]
-        slope[beyond.any(axis=0)] = -np.inf
-        return self.nudge(points), slope
+        beyond = (points <= self._low) | (points >= self._high)
+        if beyond.any():
+            slope[beyond[~self.circular].any(axis=0)] = -np.inf
+            self.nudge(points)
+        return points, slope
 
     def log_density(self, coordinates: Array) -> Array:
         """That of the prior, in the coordinates."""

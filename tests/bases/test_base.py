@@ -54,7 +54,8 @@ def test_code_that_does_not_broadcast_never_gives_a_wrong_number(function, count
 
 
 def test_a_late_failure_to_broadcast_is_caught():
-    model = model_of(basis_of(lambda x, tau: [x * tau if np.all(tau < 5) else x]))
+    # The median keeps it from being compiled.
+    model = model_of(basis_of(lambda x, tau: [x * tau if np.median(tau) < 5 else x]))
     for _ in range(20):
         model.log_marginal_likelihood(tau=np.linspace(1, 2, 9))
     assert_loops_with_one_warning(model, np.linspace(2, 9, 9))

@@ -23,13 +23,13 @@ def test_bounded_log_scale_and_circular_priors():
 
 @pytest.mark.filterwarnings("ignore::linmarg.SamplingWarning")
 def test_that_check_fails_without_the_jacobian(monkeypatch):
-    right = CoordinateMove.get_proposal
+    right = CoordinateMove.trial
 
     def wrong(*arguments):
         points, factors = right(*arguments)
         return points, factors / 2
 
-    monkeypatch.setattr(CoordinateMove, "get_proposal", wrong)
+    monkeypatch.setattr(CoordinateMove, "trial", wrong)
     assert worst_p_value() < 1e-6
 
 

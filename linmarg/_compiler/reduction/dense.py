@@ -3,6 +3,7 @@
 A fixed matrix takes one product. One that varies is factored for each sample.
 """
 
+import functools
 import itertools
 import math
 
@@ -16,7 +17,7 @@ from ..._runtime.lanes import (
     sqrt,
     where,
 )
-from ..._runtime.processor import REGISTER_LANES, REGISTERS, WIDTH
+from ..._runtime.processor import REGISTER_LANES, REGISTERS
 from ..._runtime.statements import (
     Matrix,
     Memory,
@@ -38,8 +39,7 @@ _EACH = range(BLOCK)
 _LOWER = [(i, j) for i in _EACH for j in range(i + 1)]
 
 
-@CompiledKernel
-def fill_whole(
+def _fill_whole(
     record: Integer,
     start: Integer,
     rows: Integer,
@@ -67,12 +67,17 @@ def fill_whole(
                     out[first + i] = total.value
 
 
+@functools.cache
+def whole_filler(lanes: int) -> CompiledKernel:
+    return CompiledKernel(_fill_whole, lanes // REGISTER_LANES)
+
+
 def _padded(count: Integer) -> Integer:
     return (count + (BLOCK - 1)) // BLOCK * BLOCK
 
 
 def factor_room(rows: int, columns: int) -> int:
-    """The vectors that `whiten_densely` needs, after those of the triangle."""
+    """The vectors that `dense_whitener` needs, after those of the triangle."""
     size = rows + -rows % BLOCK
     return (size + columns + BLOCK) * size // REGISTERS
 
@@ -132,6 +137,7 @@ class _Panels:
 
 
 def _whiten(
+    lanes: int,
     start: Integer,
     rows: Integer,
     chunk: Integer,
@@ -148,7 +154,7 @@ def _whiten(
     size = _padded(rows)
     after = reals_at(scratch).as_vectors().after(rows * (rows + 1) // 2)
     panels, height = _Panels(after.as_numbers(), size), size + _padded(count)
-    for lane in loop(0, WIDTH, REGISTER_LANES):
+    for lane in loop(0, lanes, REGISTER_LANES):
         triangle, variance, flat = (
             reals_at(a).after(lane).as_vectors() for a in (scratch, variances, columns)
         )
@@ -177,4 +183,6 @@ def _whiten(
                 table[column, row] = panels.entry(size + column, row)[0] * std
 
 
-whiten_densely = CompiledKernel(_whiten, registers=1)
+@functools.cache
+def dense_whitener(lanes: int) -> CompiledKernel:
+    return CompiledKernel(functools.partial(_whiten, lanes), registers=1)

@@ -17,7 +17,7 @@ from ..._algebra.common import Array
 from ..._runtime.kernel import CompiledKernel, address_of
 from ..._runtime.lanes import Integer, IntegerLike, Mask, Real, smaller, where
 from ..._runtime.listing import current
-from ..._runtime.processor import REGISTER_LANES, REGISTERS, WIDTH
+from ..._runtime.processor import REGISTER_LANES, WIDTH
 from ..._runtime.statements import (
     Memory,
     integers_at,
@@ -57,8 +57,9 @@ class Filler(NamedTuple):
     cost: int
 
 
-def filler_for(trace: Trace) -> Filler:
-    return _compiled(trace.without(*LeafKind))
+def filler_for(trace: Trace, lanes: int = WIDTH) -> Filler:
+    """One that fills the first so many lanes of each vector."""
+    return _compiled(trace.without(*LeafKind), lanes)
 
 
 def fill_record(
@@ -68,6 +69,7 @@ def fill_record(
     outputs: Sequence[int],
     scratch: int,
     kept_alive: list[object],
+    lanes: int = WIDTH,
 ) -> Fill:
     """One for the rows of several like traces. Its arrays are added to the list."""
 
@@ -82,7 +84,7 @@ def fill_record(
     names = [str(leaf.content) for leaf in trace.leaves(LeafKind.PARAMETER)]
     tables = [cast(Piecewise, leaf.content) for leaf in trace.leaves(LeafKind.TABLE)]
     return Fill(
-        code=filler_for(trace).kernel.address,
+        code=filler_for(trace, lanes).kernel.address,
         rows=address(np.column_stack([weight, *rows])),
         numbers=address([float(n.numbers()) for n in trace.leaves(LeafKind.NUMBER)]),
         parameters=address([slots[name] for name in names], np.int64),
@@ -100,11 +102,11 @@ def _primitive(call: Call) -> Primitive:
 
 
 @functools.lru_cache(_REMEMBERED)
-def _compiled(trace: Trace) -> Filler:
+def _compiled(trace: Trace, lanes: int) -> Filler:
     by_row = trace.varies_by_row()
     calls = {i: step for i, step in enumerate(trace.steps) if isinstance(step, Call)}
     row_calls = [call for i, call in calls.items() if by_row[i]]
-    registers, writers = REGISTERS, list[_Writer]()
+    registers, writers = lanes // REGISTER_LANES, list[_Writer]()
     length = sum(p.cost for p in map(_primitive, calls.values()) if p.code)
     while registers > 1 and registers * length > _INSTRUCTION_BUDGET:
         registers //= 2
@@ -117,8 +119,8 @@ def _compiled(trace: Trace) -> Filler:
         scratch: Integer,
         columns: Integer,
     ) -> None:
-        lanes = registers * REGISTER_LANES
-        for lane in loop(0, WIDTH, lanes) if lanes < WIDTH else [0]:
+        step = registers * REGISTER_LANES
+        for lane in loop(0, lanes, step) if step < lanes else [0]:
             memories = (
                 reals_at(a).after(lane).as_vectors() for a in (slots, scratch, columns)
             )

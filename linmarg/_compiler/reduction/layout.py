@@ -10,7 +10,7 @@ from ..._algebra.common import EPS, Array
 from ..._runtime.kernel import address_of
 from ..._runtime.processor import WIDTH
 from ..graph.trace import LeafKind, Trace
-from .dense import BLOCK, factor_room, fill_whole, whiten_densely
+from .dense import BLOCK, dense_whitener, factor_room, whole_filler
 from .description import DataDescription, Slots, TracedColumns
 from .filler import fill_record, filler_for
 from .plan import Plan, PlannedGroup
@@ -88,13 +88,16 @@ def _likeness(part: DataDescription) -> Hashable:
 class Layout:
     """The records of one plan, and everything that they point to."""
 
-    def __init__(self, plan: Plan, slots: Slots) -> None:
-        self._plan, self._slots = plan, slots
+    def __init__(self, plan: Plan, slots: Slots, lanes: int = WIDTH) -> None:
+        """It is for kernels that use only the first ``lanes`` of each vector."""
+        self._plan, self._slots, self._lanes = plan, slots, lanes
         self._kept_alive: list[object] = []
         self._groups: list[Group] = []
         self._scratch = self._conditionals = self._columns = 0
         #: How many values of given columns each sample has.
         self.given_size = 0
+        #: Whether nothing but those columns differs between the rows of two samples.
+        self.only_copies = True
         #: About how many nanoseconds a sample takes.
         self.cost = 0.0
         #: For each data set in order, and the rows of `Request.sums`.
@@ -125,12 +128,12 @@ class Layout:
         self, traces: list[Trace], weight: Array, outputs: list[int], scratch: int
     ) -> tuple[Fill, int]:
         """One fill for the rows of several like traces, and where its scratch ends."""
-        filler = filler_for(traces[0])
+        filler = filler_for(traces[0], self._lanes)
         self._kept_alive.append(filler)
         self.cost += _INSTRUCTION_COST * filler.cost * len(weight)
         self._scratch = max(self._scratch, scratch + filler.scratch)
         slots, kept = self._slots.of_parameter, self._kept_alive
-        fill = fill_record(traces, weight, slots, outputs, scratch, kept)
+        fill = fill_record(traces, weight, slots, outputs, scratch, kept, self._lanes)
         return fill, scratch + filler.scratch
 
     def _whole_fill(
@@ -142,7 +145,7 @@ class Layout:
         fill, end = self._fill([trace], np.ones(size), places, places[-1] + size)
         self.cost += _MATRIX_COST * len(outputs) * size**2
         whole = WholeFill(
-            code=fill_whole.address,
+            code=whole_filler(self._lanes).address,
             fill=self._table([fill]),
             rows=size,
             scratch=scratch,
@@ -214,7 +217,7 @@ class Layout:
         if noise and noise.process and not noise.states:
             count += len(fixed)
             fills.append(self._whole_fill(noise.process, 0, [], scratch)[0])
-            whitener = whiten_densely.address
+            whitener = dense_whitener(self._lanes).address
             room = noise.process.size + factor_room(len(weight), count)
             self._scratch = max(self._scratch, scratch + room)
             self.cost += _MATRIX_COST * len(weight) ** 3 / 3
@@ -226,7 +229,7 @@ class Layout:
                 [noise.process], np.ones(len(weight)), places, scratch
             )
             fills.append(fill)
-            whitener = whitener_for(noise.states).address
+            whitener = whitener_for(noise.states, self._lanes).address
             kept = scratch_size(noise.states, count)
             self._scratch = max(self._scratch, scratch + kept)
             self.cost += _PRODUCT_COST * 4 * kept * len(weight)
@@ -234,9 +237,11 @@ class Layout:
         self._columns = max(self._columns, count * chunk)
         copies, weights = [], self._reals(weight)
         for column in parts[0].given:
-            copies.append(GivenColumn(self.given_size, weights, outputs[column]))
+            place = outputs[column] // chunk
+            copies.append(GivenColumn(self.given_size, weights, place))
             self.given_size += len(weight)
         noise_slots, noise_terms = self._noise(parts, weight)
+        self.only_copies &= not (fills or noise_slots)
         return Segment(
             rows=len(weight),
             fixed=self._reals(fixed),

@@ -15,6 +15,7 @@ from ..._runtime.lanes import (
     sqrt,
     where,
 )
+from ..._runtime.processor import WIDTH
 from ..._runtime.statements import (
     Matrix,
     Memory,
@@ -27,7 +28,7 @@ from ..._runtime.statements import (
 )
 from .outline import Reduction, kernel_of, reach, take_off
 from .records import NO_SLOT, ZERO_SLOT, Group, Request
-from .tile import EXTREME, Tile
+from .tile import EXTREME, Tile, tile_size
 
 #: Beyond this relative error in the pivots, the estimate of the error is itself unsure.
 _LARGEST_SLIP = 1e-3
@@ -44,18 +45,30 @@ def _add_products(
 
     One column goes through the rows with two others, for which even AVX2 has the
     registers. Of a set with itself, only the upper triangle is summed.
+
+    A narrow kernel has several rows in hand, each with sums of its own, so that it does
+    not wait for each addition.
     """
+    in_hand = WIDTH // tile_size()
+    whole = rows // in_hand * in_hand if in_hand > 1 else rows
 
     def add(i: Integer, j: Integer, count: int) -> None:
-        totals = [running(0.0) for _ in range(count)]
-        for row in loop(rows):
+        totals = [[running(0.0) for _ in range(count)] for _ in range(in_hand)]
+
+        def include(row: Integer, own: list[Variable[Real]]) -> None:
             value = (
                 left[0][i, row] if weights is None else left[0][i, row] * weights[row]
             )
-            for step, total in enumerate(totals):
+            for step, total in enumerate(own):
                 total.value = multiply_add(value, right[0][j + step, row], total.value)
-        for step, total in enumerate(totals):
-            sums[i, j + step] += total.value
+
+        for row in loop(0, whole, in_hand):
+            for later, own in enumerate(totals):
+                include(row + later, own)
+        for row in loop(whole, rows) if in_hand > 1 else ():
+            include(row, totals[0])
+        for step, (first, *rest) in enumerate(zip(*totals, strict=True)):
+            sums[i, j + step] += sum((total.value for total in rest), first.value)
 
     for i in loop(left[1]):
         for j in loop(i if left is right else 0, right[1], 2):
@@ -85,12 +98,10 @@ class NormalEquations(Reduction):
                 matrix[i, j] = constant[i, j]
             matrix[group.order, i] = constant[i, i]
 
-    def _sum_rows(self, group: Group, sums: Matrix[Real], summed: Integer) -> None:
+    def add_products(self, group: Group, sums: Matrix[Real]) -> None:
+        """Those of the columns, over all rows of the group."""
         space = self.space
         count = group.varying + group.fixed
-        for i in loop(summed):
-            for j in loop(i, sums.pitch):
-                sums[i, j] = 0.0
         varying = Matrix(space.columns, group.chunk), group.varying
         mixed = sums.corner(0, group.varying)
         for segment, columns, rows in self.tile.chunks(group):
@@ -116,7 +127,10 @@ class NormalEquations(Reduction):
         sums = Matrix(self.space.sums, count + group.units)
         summed = choose(Integer.of(group.has_varying_noise) > 0, count, group.varying)
         with when(~self._has_sums):
-            self._sum_rows(group, sums, summed)
+            for i in loop(summed):
+                for j in loop(i, sums.pitch):
+                    sums[i, j] = 0.0
+            self.add_products(group, sums)
             for i in loop(summed):
                 matrix[group.order, position[i]] += sums[i, i]
         with when(self._has_sums):

@@ -1,7 +1,5 @@
 """A compiled model: ln p(y) and draws of the coefficients, for a batch of samples."""
 
-import ctypes
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -11,7 +9,6 @@ import numpy as np
 from ..._algebra.common import Array
 from ..._runtime.kernel import CompiledKernel, address_of
 from ..._runtime.processor import WIDTH
-from ..._runtime.statements import WORD
 from .description import Slots
 from .householder import reduce_by_householder
 from .layout import Layout
@@ -44,12 +41,21 @@ class Program:
         self._size = len(plan.is_filled)
         self._is_unknown = np.ones(self._size + self._fixed.unknowns, bool)
         self._is_unknown[self._fixed.index] = False
+        self._plan, self._slots = plan, slots
         self._layout = Layout(plan, slots)
+        self._layouts = {WIDTH: self._layout}
         #: The length of a sample's row of given columns.
         self.given_size = self._layout.given_size
         #: About how many nanoseconds a sample takes.
         self.cost = self._layout.cost
         self.summands, self.sum_rows = self._layout.summands, self._layout.sum_rows
+
+    def layout(self, lanes: int) -> Layout:
+        """The records for kernels that take that many samples at a time."""
+        if lanes not in self._layouts:
+            layout = Layout(self._plan, self._slots, lanes)
+            self._layouts.setdefault(lanes, layout)
+        return self._layouts[lanes]
 
     def run(
         self, kernel: CompiledKernel, inputs: Inputs, request: Request, out: Array
@@ -64,26 +70,6 @@ class Program:
         except SystemError:  # One of scipy's inner loops has set a Python exception.
             out[:] = np.nan
             return True
-
-    def one(self, values: list[float], request: Request) -> float:
-        """ln p(y) of one sample that needs no given columns, or NaN.
-
-        It spares the few microseconds that NumPy's arrays would cost.
-        """
-        count, layout = len(values), self._layout
-        numbers = (ctypes.c_double * (count + 1))(math.nan, *values)
-        out = ctypes.addressof(numbers)
-        batch = (ctypes.c_int64 * (count + 1))(
-            *range(out, out + WORD * (count + 1), WORD)
-        )
-        work = np.empty(layout.work_size)
-        arguments = layout.header, work, ctypes.addressof(batch), 1, out, *request
-        try:
-            if reduce_by_normal_equations(*arguments):
-                reduce_by_householder(*arguments)
-        except SystemError:  # As in `run`.
-            return math.nan
-        return float(numbers[0])
 
     def log_evidence(self, inputs: Inputs, request: Request, out: Array) -> bool:
         """Fill ``out``, with NaN where in doubt, and return whether there is any."""

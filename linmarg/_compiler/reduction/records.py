@@ -29,7 +29,7 @@ class Fill(NamedTuple):
 class WholeFill(NamedTuple):
     """Stands in for a `Fill` whose rows are all needed at once. It is as long."""
 
-    code: IntegerLike  # * `dense.fill_whole`.
+    code: IntegerLike  # * `dense.whole_filler`.
     fill: IntegerLike  # * The `Fill`, which writes to the scratch area.
     rows: IntegerLike  # How many rows that has.
     scratch: IntegerLike  # Where its first column lies in the scratch area.
@@ -51,7 +51,7 @@ class GivenColumn(NamedTuple):
 
     source: IntegerLike  # Where it starts in each sample's given values.
     weights: IntegerLike  # * What each row is multiplied by.
-    output: IntegerLike  # Where it is to go.
+    place: IntegerLike  # Which of the group's varying columns it is.
 
 
 class Segment(NamedTuple):

@@ -1,10 +1,11 @@
-"""What the kernels share: a tile of `WIDTH` samples, and the filling of its columns."""
+"""What the kernels share: a tile of samples, and the filling of its columns."""
 
 import math
 from collections.abc import Iterator
 
 from ..._runtime.lanes import Integer, IntegerLike, Real, smaller, where
-from ..._runtime.processor import WIDTH
+from ..._runtime.listing import current
+from ..._runtime.processor import REGISTER_LANES, WIDTH
 from ..._runtime.statements import (
     WORD,
     Matrix,
@@ -24,6 +25,11 @@ from .records import Areas, Fill, Formula, GivenColumn, Group, Header, Segment
 ALIGNMENT = 64
 #: A variance or a pivot beyond this factor from one is too near to overflow to trust.
 EXTREME = 1e280
+
+
+def tile_size() -> int:
+    """The samples that the kernel which is being written takes at a time."""
+    return current().registers * REGISTER_LANES
 
 
 class LogProduct:
@@ -73,12 +79,13 @@ class Tile:
         """``batch`` has the address of the given columns, and then of each input."""
         self.space, self.first = space, first
         self._padded = (count + (WIDTH - 1)) // WIDTH * WIDTH
-        self._lanes = smaller(count - first, WIDTH)
+        self._lanes = smaller(count - first, tile_size())
+        self._is_full = self._lanes.equals(tile_size())
         self.log_determinant = LogProduct()
         header = space.header
         slots = space.slots
         addresses = integers_at(batch)
-        self._given = Matrix(reals_at(addresses[0]), header.given_size).corner(first, 0)
+        self.given = Matrix(reals_at(addresses[0]), header.given_size).corner(first, 0)
         for i in loop(header.input_count):
             self._read(
                 reals_at(addresses[i + 1]), slots.after(integers_at(header.inputs)[i])
@@ -97,9 +104,9 @@ class Tile:
 
     def _read(self, values: Memory[Real], slot: Memory[Real]) -> None:
         values = values.after(self.first)
-        with when(self._lanes.equals(WIDTH)):
+        with when(self._is_full):
             slot[0] = values.as_vectors()[0]
-        with when(self._lanes < WIDTH):
+        with when(~self._is_full):
             slot[0] = values[0]
             for lane in loop(1, self._lanes):
                 slot.as_numbers()[lane] = values[lane]
@@ -108,9 +115,9 @@ class Tile:
         """Put each sample's result in its place in the batch."""
         results = reals_at(out).after(self.first)
         spare = self.space.weights
-        with when(self._lanes.equals(WIDTH)):
+        with when(self._is_full):
             results.as_vectors()[0] = value
-        with when(self._lanes < WIDTH):
+        with when(~self._is_full):
             spare[0] = value
             for lane in loop(self._lanes):
                 results[lane] = spare.as_numbers()[lane]
@@ -126,14 +133,15 @@ class Tile:
         addresses = (memory.address() for memory in memories)
         call(read_record(Fill, fill, 0).code, fill, start, rows, *addresses)
 
-    def _copy(self, copy: GivenColumn, start: Integer, rows: Integer) -> None:
-        column = self.space.columns.after(copy.output)
-        given = self._given.corner(0, copy.source + start)
+    def _copy(
+        self, group: Group, copy: GivenColumn, start: Integer, rows: Integer
+    ) -> None:
+        column = self.space.columns.after(copy.place * group.chunk)
+        given = self.given.corner(0, copy.source + start)
         weights = reals_at(copy.weights).after(start)
-        with when(self._lanes < WIDTH):
-            for row in loop(rows):
-                column[row] = given[0, row] * weights[row]
-        for lane in loop(self._lanes):
+        for row in loop(rows):
+            column[row] = given[0, row] * weights[row]
+        for lane in loop(1, self._lanes):
             for row in loop(rows):
                 column.after(row).as_numbers()[lane] = given[lane, row] * weights[row]
 
@@ -182,7 +190,9 @@ class Tile:
                     fill = segment.fills + i * (WORD * len(Fill._fields))
                     self._run_filler(fill, start, rows, self.space.columns)
                 for i in loop(segment.copy_count):
-                    self._copy(read_record(GivenColumn, segment.copies, i), start, rows)
+                    self._copy(
+                        group, read_record(GivenColumn, segment.copies, i), start, rows
+                    )
                 with when(Integer.of(segment.noise_slots) > 0):
                     self._weigh(group, segment, start, rows)
                 yield (

@@ -9,6 +9,7 @@ import math
 
 from ..._runtime.kernel import CompiledKernel
 from ..._runtime.lanes import Integer, Real, multiply_add, where
+from ..._runtime.processor import REGISTER_LANES
 from ..._runtime.statements import Matrix, Memory, loop, reals_at, when
 
 #: A row's variance given the earlier rows is a difference. Below this share of the
@@ -81,7 +82,7 @@ def _innovation(
 
 
 @functools.cache
-def whitener_for(states: tuple[int, ...]) -> CompiledKernel:
+def whitener_for(states: tuple[int, ...], lanes: int) -> CompiledKernel:
     size = sum(states)
     entries = sum(count * (count + 1) for count in states)
 
@@ -112,4 +113,4 @@ def whitener_for(states: tuple[int, ...]) -> CompiledKernel:
                     row, memory.row(k + size), slopes, table[k, n]
                 )
 
-    return CompiledKernel(whiten)
+    return CompiledKernel(whiten, lanes // REGISTER_LANES)

@@ -10,6 +10,7 @@ threads see nothing of this, and what the copy stores is dropped with it.
 import builtins
 import enum
 import functools
+import operator
 import sys
 from types import BuiltinFunctionType, CellType, FunctionType, MethodType, ModuleType
 from typing import Any, cast
@@ -18,6 +19,7 @@ import numpy as np
 
 from ..graph.recorder import Recorder
 from .proxy import CallableProxy, Proxy
+from .reads import Reads
 from .storage import Storage, owner_of
 from .tracer import Tracer, assume, is_unknown, perform
 
@@ -71,15 +73,18 @@ class _Globals(dict[str, Any]):
         }
 
     def __missing__(self, name: str) -> Any:
-        found = self._real[name] if name in self._real else self["__builtins__"][name]
+        if name in self._real:
+            found = self._adapt.reads.take(operator.getitem, self._real, name)
+        else:
+            found = self["__builtins__"][name]
         return self.setdefault(name, self._adapt(found))
 
 
 class Adapter:
     """Gives what a copy sees in place of each value, and always the same for it."""
 
-    def __init__(self, recorder: Recorder) -> None:
-        self._recorder = recorder
+    def __init__(self, recorder: Recorder, reads: Reads) -> None:
+        self._recorder, self.reads = recorder, reads
         #: By id, each original, which keeps that id in use, and its replacement.
         self._made: dict[object, tuple[Any, Any]] = {}
 
@@ -96,11 +101,13 @@ class Adapter:
 
     def _make(self, value: Any, kind: type) -> Any:
         if kind is np.ndarray and value.dtype.kind in "biufc":
+            self.reads.note_contents(value)
             storage = self._keep(owner_of(value), Storage(owner_of(value)), "memory")
             return Tracer(self._recorder, value, storage)
         if kind is tuple:
             return tuple(map(self, value))
         if kind is list or kind is dict:
+            self.reads.note_contents(value)
             made = self._keep(value, value.copy())
             for key, entry in value.items() if kind is dict else enumerate(value):
                 made[key] = self(entry)
@@ -176,7 +183,8 @@ class Adapter:
         self._keep(function, copy, "copy")
         for cell, own in zip(closure, cells, strict=True):
             if own == CellType() and cell != CellType():  # Only the copy's is empty.
-                held = cell.cell_contents  # super() needs its class as it is.
+                held = self.reads.take(getattr, cell, "cell_contents")
+                # super() needs its class as it is.
                 own.cell_contents = held if isinstance(held, type) else self(held)
         copy.__defaults__ = self(function.__defaults__)
         copy.__kwdefaults__ = self(function.__kwdefaults__)

@@ -14,6 +14,7 @@ from ..graph.recorder import NotTraceableError, Recorder, Symbol
 from ..graph.trace import Call, Leaf, LeafKind, Trace
 from .adapter import Adapter
 from .array_rules import follow
+from .reads import Reads
 from .tracer import fresh, step_of_column
 
 #: A function from the parameters, by name, to a list of columns.
@@ -56,10 +57,14 @@ class _Way(NamedTuple):
 
 
 def _record(
-    function: Traceable, sample: Mapping[str, Any], size: int, adapts: bool
+    function: Traceable,
+    sample: Mapping[str, Any],
+    size: int,
+    adapts: bool,
+    reads: Reads,
 ) -> _Way:
     recorder = Recorder(size)
-    recorder.adapt, recorder.adapts_users_code = Adapter(recorder), adapts
+    recorder.adapt, recorder.adapts_users_code = Adapter(recorder, reads), adapts
     recorder.follow = follow
     parameters: dict[str, Any] = {
         name: fresh(recorder, value, (recorder.add(Leaf(LeafKind.PARAMETER, name)),))
@@ -88,14 +93,16 @@ def _raises(function: Traceable, sample: dict[str, Any]) -> bool:
     return False
 
 
-def _ways(function: Traceable, batch: Batch, size: int, adapts: bool) -> list[Trace]:
+def _ways(
+    function: Traceable, batch: Batch, size: int, adapts: bool, reads: Reads
+) -> list[Trace]:
     ways: list[Trace] = []
     waiting, has_probed = [0], False
     while waiting:
         sample = {name: column[waiting[0], 0] for name, column in batch.items()}
         waiting = waiting[1:]
         try:
-            way, decisions = _record(function, sample, size, adapts)
+            way, decisions = _record(function, sample, size, adapts, reads)
         except NotTraceableError:
             if not (ways and _raises(function, sample)):
                 raise
@@ -169,11 +176,16 @@ def _merged(ways: list[Trace], size: int) -> Trace:
 
 
 def trace(
-    function: Traceable, names: Sequence[str], size: int, batch: Batch | None = None
+    function: Traceable,
+    names: Sequence[str],
+    size: int,
+    batch: Batch | None = None,
+    reads: Reads | None = None,
 ) -> Trace | str:
     """The trace of a function whose columns have ``size`` rows, or why it has none.
 
-    Without a batch, it is traced where every parameter is one.
+    Without a batch, it is traced where every parameter is one. ``reads`` is told what
+    the function reads beside its arguments.
     """
     batch = {name: np.ones((1, 1)) if batch is None else batch[name] for name in names}
     reasons = []
@@ -181,7 +193,7 @@ def trace(
     for adapts in True, False:
         try:
             with np.errstate(all="ignore"):
-                ways = _ways(function, batch, size, adapts)
+                ways = _ways(function, batch, size, adapts, reads or Reads())
             first, count = ways[0], len(ways[0].outputs) - 1
             conditions = (*first.conditions, first.outputs[-1])
             found = (

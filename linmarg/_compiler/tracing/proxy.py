@@ -24,8 +24,9 @@ class Proxy:
             return attributes[name]
         if type(found := getattr(type(target), name, None)) is property:
             return adapt(found.fget)(self)
-        found = getattr(target, name)
-        return found if name.startswith("__") else adapt(found)
+        if name.startswith("__"):
+            return getattr(target, name)
+        return adapt(adapt.reads.take(getattr, target, name))
 
     def __setattr__(self, name: str, value: Any) -> None:
         target, adapt, _, attributes = _own(self, "state")

@@ -31,6 +31,7 @@ class Audit:
         )
         #: Whether there are samples for which a trace does not hold.
         self.is_partial = any(trace.conditions for _, trace in traced)
+        self.sources = [source for source, _ in traced]
         self._calls_due = 0.0
         self._made = 0
         self._has_failed = False

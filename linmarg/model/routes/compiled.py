@@ -76,6 +76,13 @@ class Compiled:
     def needs_numpy(self) -> bool:
         return bool(self._given_settings or self._given_columns)
 
+    @property
+    def copied_sources(self) -> list[int] | None:
+        """Those whose columns it reads as they come, if it needs nothing else."""
+        given = self._given_columns
+        is_changed = any(g.whitener is not None or g.order is not None for g in given)
+        return None if is_changed or self._given_settings else [g.source for g in given]
+
     def inputs(self, sources: list[Source], values: Values, count: int) -> Inputs:
         slots = [values[name].reshape(count) for name in self._parameters]
         for source in (sources[i] for i in self._given_settings):

@@ -89,12 +89,8 @@ class DataSetRoute(Route):
             batch = {name: np.full((1, 1), value) for name, value in values.items()}
             if other := self._replacement(batch, 1):
                 return other.one(values)
-        if compiled is not None and not compiled.needs_numpy:
-            found = compiled.program.one(list(values.values()), EXACT)
-            if not math.isnan(found):
-                return found
         values = {name: np.float64(value) for name, value in values.items()}
-        if compiled is not None and compiled.needs_numpy:
+        if compiled is not None:
             out = np.empty(1)
             if not compiled.program.log_evidence(
                 compiled.inputs(self.sources, values, 1), EXACT, out

@@ -2,7 +2,8 @@
 
 linmarg's own pieces are traced once. A user's code is traced again for each large
 batch, since an array or a global that it reads may have changed. An equal trace reuses
-the last route. The choice depends only on the batch's size, and never on earlier calls.
+the last route. The choice here depends only on the batch's size, and never on earlier
+calls, so a seed gives one result. `warm.py` serves a user who calls again and again.
 """
 
 import logging
@@ -15,6 +16,7 @@ import attrs
 
 from ..._compiler.graph.trace import Trace
 from ..._compiler.tracing.branches import telling_rows, trace
+from ..._compiler.tracing.reads import Reads
 from ..._input.functions import FIRST_CHECKS, Values
 from ..structure.structure import Structure
 from .audit import DISAGREEMENT, Audit, report
@@ -61,12 +63,14 @@ class Router:
     def __reduce__(self) -> tuple[type, tuple[Structure, uuid.UUID]]:
         return Router, (self._structure, self._origin)
 
-    def _trace(self, source: Source, examples: Values | None = None) -> Trace | str:
+    def _trace(
+        self, source: Source, examples: Values | None = None, reads: Reads | None = None
+    ) -> Trace | str:
         if source.needs_whitening:
             return "its columns must be whitened for correlated noise"
         if source.size == 0:
             return "its data set has no rows"
-        return trace(source.function, source.parameters, source.size, examples)
+        return trace(source.function, source.parameters, source.size, examples, reads)
 
     def _built_in_traces(self) -> list[Trace | None]:
         if self._built_in is None:
@@ -78,10 +82,12 @@ class Router:
             ]
         return self._built_in
 
-    def _trace_users_code(self, values: Values) -> _Traced:
+    def _trace_users_code(self, values: Values, reads: Reads | None = None) -> _Traced:
         sources = list(self._sources.values())
         last = self._traced
-        found = [self._trace(s, values) if s.runs_users_code else "" for s in sources]
+        found = [
+            self._trace(s, values, reads) if s.runs_users_code else "" for s in sources
+        ]
         if last is not None and found == last.found:
             return last
         usable = list(self._built_in_traces())
@@ -153,11 +159,11 @@ class Router:
             self._small = self._route(self._built_in_traces())
         return self._small
 
-    def for_large_batches(self, examples: Values) -> Route:
+    def for_large_batches(self, examples: Values, reads: Reads | None = None) -> Route:
         """The route for the user's code as it stands now, checked on some examples."""
         if not self._has_users_code or self._obstacle:
             return self.for_small_batches()
-        traced = self._trace_users_code(examples)
+        traced = self._trace_users_code(examples, reads)
         large = self._large
         if large is None or large[0] is not traced:
             gains = traced.usable != self._built_in_traces()

@@ -27,6 +27,8 @@ class Source:
     needs_whitening: bool = False
     #: Whether each column comes as two, its real part and then its imaginary part.
     is_complex: bool = False
+    #: The same for one sample, if that can be had with no checks and so more quickly.
+    bare: Callable[[Values], Any] | None = None
 
     def batch(self, values: Values) -> Values:
         return {name: values[name] for name in self.parameters}

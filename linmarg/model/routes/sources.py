@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
 
+import attrs
 import numpy as np
 
 from ..._algebra.common import Numbers
@@ -67,7 +68,7 @@ def list_sources(
         for term in dataset.basis.terms:
             if term.parameters:
                 columns = partial(term.columns, dataset.x)
-                sources[dataset, term] = _of_rows(
+                source = _of_rows(
                     dataset,
                     term.label,
                     columns,
@@ -75,6 +76,8 @@ def list_sources(
                     term.runs_users_code,
                     whiten,
                 )
+                bare = None if dataset.is_complex else term.bare(dataset.x)
+                sources[dataset, term] = attrs.evolve(source, bare=bare)
         if dataset.mean_parameters:
             mean = partial(_mean_as_columns, dataset)
             is_users = isinstance(dataset.likelihood.mean, Function)
@@ -86,8 +89,8 @@ def list_sources(
                 is_users,
                 whiten,
             )
-        if source := route.source():
-            sources[dataset, "noise"] = source
+        if of_noise := route.source():
+            sources[dataset, "noise"] = of_noise
         for setting in noise.scale.settings + noise.jitter.settings:
             if isinstance(setting, Function):
                 sources[setting, 1] = _of_function(setting, 1)
