@@ -99,9 +99,19 @@ def searches():
     return [*free[0], bounded.optimize(rng=0)["P"]]
 
 
+def repeated_calls():
+    line = lm.GaussianLine("center", lambda center: center / 4)
+    target = lm.MarginalPosterior(model(line), {"center": stats.gamma(5)})
+    walkers = np.linspace(3, 8, 5)[:, None]
+    rounds = [
+        (target.log_prob(walkers), target.log_prob(walkers[0])) for _ in range(10)
+    ]
+    return np.hstack(rounds[-1])
+
+
 def evidence():
     target = lm.MarginalPosterior(model(lm.Sinusoid("P")), {"P": stats.uniform(5, 4)})
     return [target.sample(100, rng=0, progress=False).log_evidence]
 
 
-EXACT = batches, ill_conditioned, process, not_gaussian, fits, searches
+EXACT = batches, ill_conditioned, process, not_gaussian, fits, searches, repeated_calls

@@ -185,4 +185,6 @@ def _whiten(
 
 @functools.cache
 def dense_whitener(lanes: int) -> CompiledKernel:
-    return CompiledKernel(functools.partial(_whiten, lanes), registers=1)
+    whiten = functools.partial(_whiten, lanes)
+    whiten.__module__ = __name__
+    return CompiledKernel(whiten, registers=1)
