@@ -7,7 +7,8 @@ import attrs
 import numpy as np
 
 from .._algebra.common import Array
-from .._runtime.errors import FitWarning, SamplingWarning, warn
+from .._compiler.integral.mean import LARGEST_ERROR
+from .._runtime.errors import FitWarning, SamplingWarning, silenced, warn
 from ..fitting.objectives.checks import check_samples
 from ..model.linear_gaussian import structure_of
 from ..model.structure.orbit_roles import orbits_of
@@ -17,8 +18,6 @@ from ..target.like_terms import in_order, repeated_terms, sorted_sets
 
 #: Set while a survey runs an object, since it gives one warning for them all.
 QUIET = ContextVar("quiet", default=False)
-#: A run is unreliable if the integral over the coefficients has a larger error in ln.
-LARGEST_INTEGRAL_ERROR = 0.05
 
 
 @attrs.frozen
@@ -65,13 +64,13 @@ def _about_model(target: Target) -> dict[str, object]:
     return {name: fact for name, fact in facts.items() if fact}
 
 
-def _with_integral_error(report: Report, error: float) -> Report:
+def _with_integral_error(report: Report, error: float, failures: list[str]) -> Report:
     log_evidence, own_error = report.evidence
     if log_evidence is not None and own_error is not None:
         evidence = log_evidence, math.hypot(own_error, error)
         report = attrs.evolve(report, evidence=evidence)
-    problems = list(report.problems)
-    if not error <= LARGEST_INTEGRAL_ERROR:
+    problems = report.problems + failures
+    if not error <= LARGEST_ERROR:
         problems.append(
             "The integral over the coefficients with bounds or other priors has an "
             f"error of {error:.2g} in ln Z. Use fewer or less similar columns, or "
@@ -88,9 +87,11 @@ def make_samples(
     model = target.model
     values = target.values(points)
     linear = target.draw_linear(points, rng)
-    if target.bounds is not None:
-        error = target.integral_error(points, linear, rng)
-        report = _with_integral_error(report, error)
+    with silenced(SamplingWarning):  # The verdict says it.
+        log_likelihood = target.log_likelihood(points)
+        if target.bounds is not None:
+            error, failures = target.judge_integral(points, linear, rng)
+            report = _with_integral_error(report, error, failures)
     columns = dict(zip(model.names, linear, strict=True))
     columns |= {name: values[name][:, 0] for name in (*target.names, *target.fixed)}
     priors = dict(zip(target.names, target.space.priors, strict=True))
@@ -105,7 +106,7 @@ def make_samples(
         | {"problems": report.problems}
         | _about_model(target),
         seed=report.seed,
-        log_likelihood=target.log_likelihood(points),
+        log_likelihood=log_likelihood,
         log_prior=target.space.log_prior(points),
         chains=report.chains,
         angles={name: prior.low for name, prior in priors.items() if prior.circular},

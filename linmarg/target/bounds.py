@@ -26,6 +26,7 @@ from ..model.linear_gaussian import LinearGaussianModel
 from ..model.routes.careful import solve
 from ..model.routes.route import EXACT, Moments, Request, Route
 from ..model.structure.structure import Structure
+from .integral_checks import best_like, check_draw, check_integral, telling_draws
 from .prior_mass import PriorMass
 from .tabulated import TabulatedPrior
 
@@ -41,7 +42,8 @@ _NEGLIGIBLE = 40.0
 FINE_ERROR, EXACT_ERROR, ROUGH_ERROR = 0.001, 0.005, 0.01
 #: The same for the points of a draw, whose density is right to the square of this.
 _DRAW_ERROR = 0.03
-#: About how many nanoseconds the integral takes for one bound, and for each of several.
+#: About how many nanoseconds the integral takes for one bound, and for each of several
+#: on the fewest points.
 _ONE_COST, _EACH_COST = 15.0, 300.0
 #: A weight function of many pieces takes about this many times as long as a bound.
 _PIECES_COST = 6.0
@@ -124,7 +126,8 @@ class Bounds:
         #: The coefficients that have a weight function.
         self.index = np.array(sorted(weights), int)
         self._integrand = Integrand([weights[i] for i in self.index])
-        each = _ONE_COST if len(weights) == 1 else _EACH_COST
+        each = _EACH_COST * self._integrand.fewest_points / FEWEST_POINTS
+        each = _ONE_COST if len(weights) == 1 else each
         self._curves = structure.curve_count
         #: About how many nanoseconds the integrals of one sample take.
         self.cost = (
@@ -283,6 +286,26 @@ class Bounds:
             spread * table.error(draws[i].ravel()) for i, table in self._tables.items()
         ]
         return math.hypot(np.sqrt(np.mean(misses**2)), *of_tables)
+
+    def failures(self, route: Route, values: Values, draws: Array) -> list[str]:
+        """What is wrong with the integrals of some samples, or with their draws."""
+        structure, draws = self._structure, draws.reshape(len(draws), -1, self._curves)
+        first, everything = take_samples(values, slice(1)), np.arange(len(draws))
+        _, mean, factor = self._moments(route, first, 1, everything, EXACT)
+        places = telling_draws(draws, mean[0], factor[0])
+        samples, curves = np.divmod(places, self._curves)
+        values, count = take_samples(values, samples), len(places)
+        integrals = self._gaussians(route, values, count, EXACT, ROUGH_ERROR)[1]
+        integrals = integrals.take(np.arange(count) * self._curves + curves)
+        results, problems = integrals.log_integral(ROUGH_ERROR), []
+        for row, draw in enumerate(draws[:, samples, curves].T):
+            sample = sample_of(values, row)
+            data = structure.one_curve(sample, curves[row])
+            prior = structure.prior.at(sample)
+            best = best_like(data, prior, self.limits, draw, list(self._tables))
+            problems += check_integral(integrals, row, results[row], best[self.index])
+            problems += check_draw(data, prior, draw, best)
+        return list(dict.fromkeys(problems))
 
     def draw(
         self,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import attrs
@@ -184,19 +185,21 @@ class Target:
             return self.bounds.draw(route, self.values(points[:, :1]), 1, rng, count)
         return self.bounds.draw(route, values, count, rng)
 
-    def integral_error(
+    def judge_integral(
         self, points: Array, linear: Array, rng: np.random.Generator
-    ) -> float:
-        """What bounds and other priors add to the error of ln Z, given its samples."""
+    ) -> tuple[float, list[str]]:
+        """What bounds and other priors add to the error of ln Z, and failed checks."""
         count = points.shape[1]
         if self.bounds is None or count == 0:
-            return 0.0
+            return 0.0, []
         count, tolerance = (
             (1, FINE_ERROR) if self._is_constant else (count, ROUGH_ERROR)
         )
         values = self.values(points[:, :count])
         route = self.route_for(values, count)
-        return self.bounds.error(route, values, count, linear, tolerance, rng)
+        error = self.bounds.error(route, values, count, linear, tolerance, rng)
+        failures = self.bounds.failures(route, self.values(points), linear)
+        return (math.inf if failures else error), failures
 
     def log_prob(self, points: Array) -> Array:
         prior = self.space.log_prior(points)

@@ -12,16 +12,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._algebra.common import Array
+from ..._runtime.errors import SamplingWarning, warn
 from ..._runtime.processor import WIDTH
 from ..._runtime.threads import check_stop
+from .brackets import log_integral_at_least, log_mass_at_most
 from .intervals import MOMENT_RULE
 from .paths import POINTS, follow_plans, integrate_alone
-from .tilting import WORK_VECTORS, IntegralPlan, plan_integrals
+from .tilting import MOST_SWEEPS, WORK_VECTORS, IntegralPlan, plan_integrals
 from .weights import Weight, as_table
 
 #: The numbers of points are powers of two between these. The second takes up to a
 #: tenth of a second.
 FEWEST_POINTS, MOST_POINTS = POINTS, 2**17
+#: Many variables keep to that time, by taking at most so many steps in all.
+_MOST_STEPS = 2**21
+#: An error in ln above this is reported.
+LARGEST_ERROR = 0.05
 #: A sharp edge leaves a typical error of this over the number of points.
 _ERROR_OF_EDGE = 0.25
 #: A narrow peak of the weights has so many edges.
@@ -61,6 +67,11 @@ class Integrand:
 
     def __init__(self, weights: Sequence[Weight]) -> None:
         self.size = len(weights)
+        self.pieces = [weight.pieces for weight in weights]
+        #: Fewer points than these would not show their scatter truly.
+        self.fewest_points = max(FEWEST_POINTS, _POINTS_EACH * (self.size - 1))
+        affordable = 1 << (_MOST_STEPS // max(self.size, 1)).bit_length() - 1
+        self.most_points = max(min(MOST_POINTS, affordable), self.fewest_points)
         self.table = as_table(weights)
         #: The largest fraction of points that ignore a variable's spike. The variance
         #: of the weights then grows by a factor of a few, for any number of variables.
@@ -80,6 +91,8 @@ class Refined(NamedTuple):
     log_integral: Array
     #: How many points each has taken.
     points: Array
+    #: Whether its plan has not settled, or even the most points leave a large error.
+    is_doubtful: Array
 
 
 class Integrals:
@@ -112,14 +125,41 @@ class Integrals:
         heights = self._integrand.heights
         return np.asarray((self.alone() - heights[:, None]).min(axis=0) + heights.sum())
 
+    def at_most(self, sample: int) -> float:
+        """A closer limit than `upper_limit`, which takes far longer."""
+        integrand, gaussian = (
+            self._integrand,
+            (self._mean[sample], self._factor[sample]),
+        )
+        joint = log_mass_at_most(integrand.pieces, *gaussian) + integrand.heights.sum()
+        return float(min(joint, self.take(np.array([sample])).upper_limit()[0]))
+
+    def at_least(self, sample: int, inside: Array) -> float:
+        """A lower limit, from a point at which the integrand is high."""
+        gaussian = self._mean[sample], self._factor[sample]
+        return log_integral_at_least(self._integrand.pieces, *gaussian, inside)
+
+    def _totals(self) -> Array:
+        """The last rows of the plans, with an entry for each sample."""
+        tiles = self._planned().reshape(
+            -1, IntegralPlan.rows(self._integrand.size), WIDTH
+        )
+        rows = tiles[:, -IntegralPlan.TOTALS :].swapaxes(0, 1)
+        return rows.reshape(IntegralPlan.TOTALS, -1)[:, : self._count]
+
+    def is_settled(self) -> Array:
+        if self._integrand.size == 1:
+            return np.ones(self._count, bool)
+        return np.asarray(self._totals()[1] > 0)
+
     def _planned(self) -> Array:
         if self._plans is None:
             size, _, padded = self._gaussians.shape
             work = np.empty(WIDTH * (size + 1) * (self._normals + WORK_VECTORS))
             self._plans = np.empty(padded * IntegralPlan.rows(size))
             plan_integrals(
-                *(self._integrand.table, MOMENT_RULE, size, self._normals, padded),
-                *(self._gaussians, work, self._plans),
+                *(self._integrand.table, MOMENT_RULE, MOST_SWEEPS, size),
+                *(self._normals, padded, self._gaussians, work, self._plans),
             )
         return self._plans
 
@@ -180,16 +220,15 @@ class Integrals:
         size = self._integrand.size
         rate = 0.5 + 0.5 / np.sqrt(max(size - 1, 1))
         scatter = np.where(np.isnan(scatter), 1.0, scatter)
-        features = self._planned().reshape(-1, IntegralPlan.rows(size), WIDTH)[:, -2:]
-        edges, rarity = features.swapaxes(0, 1).reshape(2, -1)[:, : self._count]
+        edges, rarity = self._totals()[2:]
         # One point in scatter² carries weight, and each edge costs a share of one.
         edges = edges + _EDGES_OF_PEAK * scatter**2
         needed = np.fmax(
             np.fmax((scatter / tolerance) ** (1 / rate), _HITS * rarity),
             edges * (_ERROR_OF_EDGE / tolerance),
         )
-        fewest = max(FEWEST_POINTS, _POINTS_EACH * (size - 1))
-        powers = np.ceil(np.log2(np.clip(needed, fewest, MOST_POINTS)))
+        fewest, most = self._integrand.fewest_points, self._integrand.most_points
+        powers = np.ceil(np.log2(np.clip(needed, fewest, most)))
         return np.asarray(1 << powers.astype(int))
 
     def refine(
@@ -198,17 +237,24 @@ class Integrals:
         """Add points until each sample's error should be within the tolerance.
 
         A sample takes no more once its result plus its offset is more than the margin
-        below the best.
+        below the best. One whose plan has not settled gets an upper limit, so a sampler
+        either finds that it does not matter, or is drawn to it and reports it.
         """
-        points = np.full(self._count, FEWEST_POINTS)
+        points, is_settled = np.full(self._count, FEWEST_POINTS), self.is_settled()
         found, scatter = self.estimate(points)
+        for sample in np.flatnonzero(~is_settled).tolist():
+            found[sample] = self.at_most(sample)
         while True:
             needed = np.minimum(self._points_for(scatter, tolerance), _GROWTH * points)
             heights = found + offsets
             is_low = heights < heights.max(initial=-np.inf) - margin
-            is_short = (needed > points) & ~is_low
+            is_short = (needed > points) & ~is_low & is_settled
             if not is_short.any():
-                return Refined(found, points)
+                is_noisy = scatter > LARGEST_ERROR * np.sqrt(
+                    self._integrand.most_points
+                )
+                is_doubtful = (is_noisy | ~is_settled) & (found > -np.inf)
+                return Refined(found, points, is_doubtful)
             points = np.where(is_short, needed, points)
             again = self.estimate(points * is_short)
             found, scatter = np.where(is_short, again, (found, scatter))
@@ -216,15 +262,21 @@ class Integrals:
     def log_integral(
         self, tolerance: float, rng: np.random.Generator | None = None
     ) -> Array:
-        """With a generator, the last points are shifted at random."""
+        """With a generator, the last points are shifted at random, for a check."""
         if self._integrand.size == 1:
             return np.asarray(self.alone()[0])
-        found, points = self.refine(tolerance)
-        return (
-            found
-            if rng is None
-            else self.estimate(np.maximum(points, _CHECK_POINTS), rng)[0]
-        )
+        found, points, is_doubtful = self.refine(tolerance)
+        if rng is not None:
+            again = self.estimate(np.maximum(points, _CHECK_POINTS), rng)[0]
+            return np.where(self.is_settled() | (found == -np.inf), again, np.inf)
+        if is_doubtful.any():
+            warn(
+                "The integral over the coefficients with bounds or other priors has "
+                "not converged, so the likelihood may be far off. Use fewer or less "
+                "similar columns, or a narrower prior.",
+                SamplingWarning,
+            )
+        return found
 
     def draw(self, tolerance: float, repeats: int, rng: np.random.Generator) -> Array:
         """Draws with the shape (B, repeats, D), or NaN where there is no mass.

@@ -7,7 +7,7 @@ step places one variable given the earlier ones. The mean weight is the integral
 import math
 import operator
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from ..._runtime.kernel import CompiledKernel
 from ..._runtime.lanes import (
@@ -33,9 +33,9 @@ from ..._runtime.statements import (
     running,
     when,
 )
-from ..elementary.exponentials import exp
+from ..elementary.exponentials import exp, log
 from .intervals import Normal, clip
-from .tilting import IntegralPlan, least_std
+from .tilting import IntegralPlan, least_std, unguided_std
 from .weights import Tree
 
 #: So many points move through `follow_plans` together, on any processor.
@@ -73,7 +73,7 @@ class _Path:
         #: The e of each step so far.
         self._normals = reals_at(work).as_vectors()
         self._work = self._normals.after(size)
-        self.log_weight = Variable(self._own(plan.height, 0).spread())
+        self.log_weight = Variable(self._own(plan.log_mass, 0).spread())
 
     def _own(self, rows: Memory[Real], row: Integer | int) -> Real:
         return rows.after(row).as_numbers()[self._lane]
@@ -91,39 +91,70 @@ class _Path:
             shift.value = multiply_add(self._own(row, k), self._normals[k], shift.value)
         return self._own(self._plan.centre, variable) + shift.value
 
-    def _range(self, step: Integer, centre: Real, std: Real) -> tuple[Real, Real]:
-        """Where a step's variable keeps those that it determines within bounds."""
-        low, high = running(-math.inf), running(math.inf)
+    def _determined_by(self, step: Integer) -> Iterator[Integer]:
+        """A machine loop over the variables that a step determines."""
         later, last = Variable(step + 1), self._size - 1
         with as_long_as(
             lambda: (
                 (later.value <= last) & self._is_determined(smaller(later.value, last))
             )
         ):
-            other = self.variable(later.value)
-            entry = self._own(self._plan.lower.row(other), step)
-            with when(abs(entry) > 0):
+            yield self.variable(later.value)
+            later.value += 1
+
+    def _divide_factor(self, variable: Integer, value: Real) -> tuple[Real, Real]:
+        """Divide the weight by a variable's factor at a value.
+
+        Return the slope of the factor's logarithm there, and its precision.
+        """
+        plan = self._plan
+        slope = self._own(plan.slope, variable)
+        precision = self._own(plan.precision, variable)
+        offset = value - self._own(plan.anchor, variable)
+        self.log_weight.value -= offset * (slope - 0.5 * precision * offset)
+        return slope - precision * offset, precision
+
+    def _unguided(self, step: Integer, centre: Real, std: Real) -> tuple[Real, ...]:
+        """Divide out the factors of all the variables that a step places.
+
+        Return their slope and precision along the step's variable, and the range in
+        which that keeps the others within their bounds.
+        """
+        own = self._divide_factor(self.variable(step), centre)
+        slope, precision = map(Variable, own)
+        low, high = running(-math.inf), running(math.inf)
+        for other in self._determined_by(step):
+            rate = self._own(self._plan.lower.row(other), step) / std
+            with when(abs(rate) > 0):
                 tree, start = Tree(self._table, other), self._centre(other, step)
-                a = centre + (tree.low - start) * (std / entry)
-                b = centre + (tree.high - start) * (std / entry)
+                more = self._divide_factor(other, start)
+                slope.value += rate * more[0]
+                precision.value += rate * rate * more[1]
+                a = centre + (tree.low - start) / rate
+                b = centre + (tree.high - start) / rate
                 low.value = at_least(low.value, at_most(a, b))
                 high.value = at_most(high.value, at_least(a, b))
-            later.value += 1
         # Ranges that only touch must not overlap through rounding.
         rounding = _ROUNDING * (abs(centre) + std)
-        return low.value + rounding, high.value - rounding
+        return slope.value, precision.value, low.value + rounding, high.value - rounding
 
     def _gaussian(self, step: Integer) -> tuple[Tree, Normal]:
-        plan, variable = self._plan, self.variable(step)
+        """A step's weight function, and the Gaussian that multiplies it."""
+        variable, guided = self.variable(step), self._own(self._plan.std, step)
         tree = Tree(self._table, variable)
-        std = self._own(plan.std, step)
-        centre = Variable(self._centre(variable, step))
+        centre, std = Variable(self._centre(variable, step)), Variable(guided)
+        pull, low, high = running(0.0), running(-math.inf), running(math.inf)
         with when(self._is_determined(step)):
-            centre.value, is_beyond = _settled(tree, centre.value, std)
+            centre.value, is_beyond = _settled(tree, centre.value, guided)
             self.log_weight.value = where(is_beyond, -math.inf, self.log_weight.value)
-        tree.restrict(*self._range(step, centre.value, std))
-        pull = self._own(plan.pull, step) - self._own(plan.tilt, step)
-        return tree, Normal(centre.value, std, pull)
+        with when(~self._is_determined(step)):
+            found = self._unguided(step, centre.value, guided)
+            slope, precision, low.value, high.value = found
+            std.value = unguided_std(guided, precision)
+            pull.value = slope * std.value
+            self.log_weight.value += log(std.value / guided)
+        tree.restrict(low.value, high.value)
+        return tree, Normal(centre.value, std.value, pull.value)
 
     def place(self, step: Integer, share: Real, caution: Real, is_drawn: Mask) -> Real:
         """Take a step, and return the value of its variable."""
@@ -134,8 +165,10 @@ class _Path:
         tied = coupling / (1 + coupling)
         tree.depth += where(tree.spread < math.inf, _SPIKE_DEPTH * tied * tied, 0.0)
         x, log_weight = tree.propose(normal, share, caution * tied * tied, self._work)
-        e = self._normals[step] = (x - normal.centre) * (1 / normal.std)
-        self.log_weight.value += log_weight - self._own(self._plan.tilt, step) * e
+        self._normals[step] = (x - normal.centre) * (
+            1 / self._own(self._plan.std, step)
+        )
+        self.log_weight.value += log_weight
         return x
 
     def finish(self, step: Integer) -> None:

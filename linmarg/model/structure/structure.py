@@ -183,6 +183,12 @@ class Structure:
             return [[dataset.at(values) for dataset in self.datasets]]
         return [[part] for part in self.curves.data(values, range(self.curve_count))]
 
+    def one_curve(self, values: Values, number: int) -> list[Data]:
+        """One entry of `each_curve`."""
+        if self.curves is None:
+            return [dataset.at(values) for dataset in self.datasets]
+        return list(self.curves.data(values, range(number, number + 1)))
+
     def require_evidence(self, flat: Array) -> None:
         """Refuse a flat prior that the user has not given a density."""
         refused = np.flatnonzero(flat & ~self.prior.may_be_flat)

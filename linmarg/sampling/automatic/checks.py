@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from ..._algebra.common import Array
-from ..answer import LARGEST_INTEGRAL_ERROR
+from ..._compiler.integral.mean import LARGEST_ERROR
 from ..rejection import Sweep
 from ..weights import resample
 from .importance import Importance, log_weights
@@ -166,7 +166,7 @@ def judge(
     if job.terms:
         drawn = resample(weights, settings.coarse_checks, job.rng)
         coarseness = job.coarseness(coordinates[:, drawn])
-    if not coarseness <= LARGEST_INTEGRAL_ERROR:
+    if not coarseness <= LARGEST_ERROR:
         problems.append("The integral over the coefficients was too coarse.")
     diagnostics = {
         "draws": sweep.draws,
