@@ -151,6 +151,8 @@ def as_result(
     real: bool = False,
 ) -> Array:
     """What a user's function returned, checked to broadcast to ``shape``."""
+    if type(result) is np.ndarray and result.shape == shape and result.dtype == float:
+        return result
     if isinstance(result, Tracer):
         column = result if hasattr(result, "dtype") else np.copy(result)
         kind = complex if column.dtype.kind == "c" and not real else float

@@ -88,7 +88,7 @@ def make_samples(
     values = target.values(points)
     linear = target.draw_linear(points, rng)
     with silenced(SamplingWarning):  # The verdict says it.
-        log_likelihood = target.log_likelihood(points)
+        log_likelihood = target.for_results().log_likelihood(points)
         if target.bounds is not None:
             error, failures = target.judge_integral(points, linear, rng)
             report = _with_integral_error(report, error, failures)

@@ -7,13 +7,19 @@ stack has such an integral of its own.
 
 import math
 from collections.abc import Mapping
+from typing import Literal, TypeAlias
 
 import attrs
 import numpy as np
 
 from .._algebra.common import Array, Numbers, nonzero
 from .._algebra.pieces import Pieces
-from .._compiler.integral.mean import FEWEST_POINTS, Integrals, Integrand
+from .._compiler.integral.mean import (
+    FEWEST_POINTS,
+    FEWEST_UNBIASED,
+    Integrals,
+    Integrand,
+)
 from .._compiler.integral.tilting import RESOLUTION
 from .._compiler.integral.weights import Weight
 from .._input.arrays import read_masked, require_known
@@ -41,7 +47,13 @@ _NEGLIGIBLE = 40.0
 #: and for a sweep of the prior.
 FINE_ERROR, EXACT_ERROR, ROUGH_ERROR = 0.001, 0.005, 0.01
 #: The same for the points of a draw, whose density is right to the square of this.
-_DRAW_ERROR = 0.03
+DRAW_ERROR = 0.03
+#: The noise in ln of an unbiased integral. It costs a sampler its square in efficiency.
+_NOISE = 0.1
+#: Up to so many coefficients, a precise integral takes hardly more points than that.
+_MOST_PRECISE = 16
+#: A plan takes about this many nanoseconds, times the cube of its coefficients.
+_PLAN_COST = 1.5
 #: About how many nanoseconds the integral takes for one bound, and for each of several
 #: on the fewest points.
 _ONE_COST, _EACH_COST = 15.0, 300.0
@@ -49,6 +61,10 @@ _ONE_COST, _EACH_COST = 15.0, 300.0
 _PIECES_COST = 6.0
 #: The error of the integral is measured so many times, as the samples allow.
 _FEWEST_CHECKS, _MOST_CHECKS = 6, 16
+
+#: How an integral is taken. A precise one over many coefficients is too slow for a
+#: sampler, which averages unbiased ones, and for a search, which needs them smooth.
+Manner: TypeAlias = Literal["precise", "unbiased", "smooth"]
 
 
 def read_range(value: object, name: str, unit: Unit = None) -> tuple[float, float]:
@@ -126,8 +142,11 @@ class Bounds:
         #: The coefficients that have a weight function.
         self.index = np.array(sorted(weights), int)
         self._integrand = Integrand([weights[i] for i in self.index])
-        each = _EACH_COST * self._integrand.fewest_points / FEWEST_POINTS
-        each = _ONE_COST if len(weights) == 1 else each
+        #: Whether a sampler gets unbiased estimates, and not precise ones.
+        self.is_large = len(weights) > _MOST_PRECISE
+        points = FEWEST_POINTS + FEWEST_UNBIASED * self.is_large
+        each = _ONE_COST if len(weights) == 1 else _EACH_COST * points / FEWEST_POINTS
+        each += _PLAN_COST * len(weights) ** 2 * self.is_large
         self._curves = structure.curve_count
         #: About how many nanoseconds the integrals of one sample take.
         self.cost = (
@@ -236,6 +255,7 @@ class Bounds:
         count: int,
         request: Request,
         tolerance: float | None = None,
+        manner: Manner = "precise",
     ) -> Array:
         """ln p(y) under the whole prior. By default the request sets the tolerance."""
         out = np.empty(count)
@@ -244,7 +264,12 @@ class Bounds:
         def evaluate(rows: slice) -> None:
             block, size = take_samples(values, rows), rows.stop - rows.start
             found, integrals = self._gaussians(route, block, size, request, aim)
-            if request == EXACT or len(self.index) == 1:
+            if manner == "smooth":
+                out[rows] = found + self._summed(integrals.approximate())
+            elif manner == "unbiased" and not tolerance:
+                noise = _NOISE / math.sqrt(self._curves)
+                out[rows] = found + self._summed(integrals.unbiased(noise))
+            elif request == EXACT or len(self.index) == 1:
                 out[rows] = found + self._summed(integrals.log_integral(aim))
             else:
                 # A search only ranks points, for which the fewest points serve.
@@ -330,7 +355,7 @@ class Bounds:
             _, mean, factor = self._moments(route, block, size, everything, EXACT)
             weighted = mean[:, self.index], factor[:, self.index]
             inside = Integrals(self._integrand, *weighted).draw(
-                _DRAW_ERROR, repeats, own
+                DRAW_ERROR, repeats, own
             )
             if len(lost := np.argwhere(np.isnan(inside))):
                 raise ValueError(

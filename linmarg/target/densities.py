@@ -15,7 +15,7 @@ from .._runtime.clock import Clock
 from ..model.linear_gaussian import LinearGaussianModel, router_of
 from ..model.routes.route import EXACT, Request, Route
 from ..model.routes.warm import WarmPath
-from .bounds import FINE_ERROR, ROUGH_ERROR, Bounds
+from .bounds import DRAW_ERROR, FINE_ERROR, ROUGH_ERROR, Bounds, Manner
 from .factors import is_met, log_factor_at
 from .space import Space
 
@@ -48,6 +48,7 @@ class Target:
     #: The error in ln of the integral over the coefficients, if not the request's.
     tolerance: float | None = None
     _route: Route | None = None
+    _manner: Manner = "precise"
     #: What keeps a route between the calls of a user's sampler.
     _warm: WarmPath | None = None
     #: A clock, and the share of its time after which evaluations raise
@@ -73,11 +74,25 @@ class Target:
             draws = draws[:, self.is_allowed(draws)] if self.constraint else draws
             if draws.shape[1]:
                 route = route.prepared_for(self.values(draws), _RUN_LENGTH)
-        return attrs.evolve(self, route=route)
+        is_large = self.bounds and self.bounds.is_large and not self._is_constant
+        manner: Manner = "unbiased" if is_large else "precise"
+        return attrs.evolve(self, route=route, manner=manner)
 
     @property
     def is_for_one_run(self) -> bool:
         return self._route is not None
+
+    @property
+    def is_noisy(self) -> bool:
+        return self._manner == "unbiased"
+
+    def for_results(self) -> Target:
+        """The same without noise, and about as precise as a draw."""
+        return attrs.evolve(self, tolerance=DRAW_ERROR) if self.is_noisy else self
+
+    def for_climbing(self) -> Target:
+        """The same without noise, but perhaps a little off."""
+        return attrs.evolve(self, manner="smooth") if self.is_noisy else self
 
     def until(self, clock: Clock, share: float) -> Target:
         return attrs.evolve(
@@ -132,7 +147,7 @@ class Target:
         if self.bounds is not None:
             if not self._is_constant or request.at_best:
                 return self.bounds.log_evidence(
-                    route, batch, count, request, self.tolerance
+                    route, batch, count, request, self.tolerance, self._manner
                 )
             first = self.values(points[:, :1])
             found = self.bounds.log_evidence(route, first, 1, EXACT, FINE_ERROR)

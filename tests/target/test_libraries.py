@@ -2,19 +2,22 @@
 
 import numpy as np
 import pytest
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import linmarg as lm
 from linmarg._algebra.pieces import Pieces
 from linmarg._compiler.integral import mean
 from linmarg._compiler.integral.mean import Integrals, Integrand
 from linmarg._compiler.integral.weights import Weight
+from linmarg.posterior import target_of
 from linmarg.target import bounds
 from tests.target.boxes import log_mass_of_corner
 from tests.target.libraries import (
     fixed_library,
     generated,
+    library_of,
     log_evidence_by_tilting,
+    non_negative,
     spectra,
 )
 
@@ -139,3 +142,22 @@ def test_draws_that_do_not_fit_are_reported(target, monkeypatch):
 
     monkeypatch.setattr(bounds, "_given", wrong)
     assert_is_reported(target, "fit far worse")
+
+
+def test_a_run_averages_noisy_integrals_and_climbs_smooth_ones():
+    rng, x = np.random.default_rng(1), np.linspace(0, 100, 200)
+    templates = spectra(20, 0.02, rng)
+    y = rng.normal(templates(x)[[2, 9, 15]].mean(axis=0), 0.02)
+    priors = {"shift": stats.uniform(-1, 2), "width": 0.5}
+    target = target_of(non_negative(library_of(templates, 20), x, y, 0.02, 2, priors))
+    run, shifts = target.for_one_run(), np.linspace(-1e-3, 1e-3, 512)[None]
+    smooth = run.for_climbing().log_likelihood(shifts)
+    assert np.abs(np.diff(smooth, 2)).max() < 1e-3
+    expected, error = log_evidence_by_tilting(templates(x, -1e-3).T, y, 0.02, 2, 40_000)
+    assert smooth[0] == pytest.approx(expected, abs=0.2)
+    noisy = run.log_likelihood(shifts)
+    assert (run.log_likelihood(shifts[:, 5:8]) == noisy[5:8]).all()
+    ratios = np.exp(noisy - (smooth - smooth[0] + expected))
+    assert ratios.mean() == pytest.approx(1, abs=0.02 + 3 * error)
+    assert 0.01 < ratios.std() < 0.2
+    assert abs(np.corrcoef(ratios[1:], ratios[:-1])[0, 1]) < 0.15

@@ -43,6 +43,11 @@ _POINTS_EACH = 8
 #: Draws that share a set each have points worth this many, so that sharing adds at most
 #: its inverse to the variance of their mean.
 _WORTH_EACH = 16
+#: An unbiased estimate takes at least so many points, beside those that judge its need.
+FEWEST_UNBIASED = 64
+#: An odd number without pattern, 2⁶⁴ over the golden ratio. After so many products with
+#: it, each bit of a number has changed about half of the others.
+_MIXER, _MIXING_ROUNDS = np.uint64(0x9E3779B97F4A7C15), 3
 #: One call of a kernel works out about this many weights, which then stay in cache.
 _WEIGHTS_AT_ONCE = 2**15
 
@@ -54,6 +59,16 @@ def _shares(size: int, points: int) -> Array:
 
     unit = qmc.Sobol(size, scramble=True, seed=0).random(points)
     return np.ascontiguousarray((np.floor(unit.T * points) + 0.5) / points)
+
+
+def _shifts_from(mean: Array) -> Array:
+    """Shares that look random, and depend only on the bits of each row."""
+    bits = np.ascontiguousarray(mean).view(np.uint64)
+    counters = np.arange(mean.shape[1], dtype=np.uint64)
+    mixed = bits.sum(axis=1, keepdims=True) + counters
+    for _ in range(_MIXING_ROUNDS):
+        mixed = (mixed ^ (mixed >> np.uint64(32))) * _MIXER
+    return np.asarray(mixed / 2.0**64)
 
 
 def _powers_in(counts: Array) -> list[int]:
@@ -139,29 +154,35 @@ class Integrals:
         gaussian = self._mean[sample], self._factor[sample]
         return log_integral_at_least(self._integrand.pieces, *gaussian, inside)
 
-    def _totals(self) -> Array:
-        """The last rows of the plans, with an entry for each sample."""
-        tiles = self._planned().reshape(
-            -1, IntegralPlan.rows(self._integrand.size), WIDTH
+    def _new_plans(self, *, approximates: bool) -> Array:
+        size, _, padded = self._gaussians.shape
+        work = np.empty(WIDTH * (size + 1) * (self._normals + WORK_VECTORS))
+        plans = np.empty((padded // WIDTH, IntegralPlan.rows(size), WIDTH))
+        plan_integrals(
+            *(self._integrand.table, MOMENT_RULE, MOST_SWEEPS, size, self._normals),
+            *(padded, self._gaussians, work, plans, int(approximates)),
         )
-        rows = tiles[:, -IntegralPlan.TOTALS :].swapaxes(0, 1)
+        return plans
+
+    def _planned(self) -> Array:
+        if self._plans is None:
+            self._plans = self._new_plans(approximates=False)
+        return self._plans
+
+    def _totals(self, plans: Array) -> Array:
+        """The last rows of the plans, with an entry for each sample."""
+        rows = plans[:, -IntegralPlan.TOTALS :].swapaxes(0, 1)
         return rows.reshape(IntegralPlan.TOTALS, -1)[:, : self._count]
 
     def is_settled(self) -> Array:
         if self._integrand.size == 1:
             return np.ones(self._count, bool)
-        return np.asarray(self._totals()[1] > 0)
+        return np.asarray(self._totals(self._planned())[1] > 0)
 
-    def _planned(self) -> Array:
-        if self._plans is None:
-            size, _, padded = self._gaussians.shape
-            work = np.empty(WIDTH * (size + 1) * (self._normals + WORK_VECTORS))
-            self._plans = np.empty(padded * IntegralPlan.rows(size))
-            plan_integrals(
-                *(self._integrand.table, MOMENT_RULE, MOST_SWEEPS, size),
-                *(self._normals, padded, self._gaussians, work, self._plans),
-            )
-        return self._plans
+    def approximate(self) -> Array:
+        """ln of the integrals without points, which is rough but smooth."""
+        found, is_settled = self._totals(self._new_plans(approximates=True))[:2]
+        return self._limited(found.copy(), is_settled > 0)
 
     def _follow(
         self,
@@ -192,24 +213,23 @@ class Integrals:
                 yield places[start : start + step], count
 
     def estimate(
-        self, points: Array, rng: np.random.Generator | None = None
+        self, points: Array, shifts: Array | None = None
     ) -> tuple[Array, Array]:
         """ln of the integrals on so many points each, and the weights' scatter.
 
-        A sample with no points is left out. With a generator the points are shifted at
-        random, which leaves no bias.
+        A sample with no points is left out. Random shifts of the points, a row for
+        each sample, leave no bias.
         """
         found, scatter = np.full((2, self._count), np.nan)
         for places, count in self._groups(points):
-            shape = len(places), self._integrand.size
-            shifts = None if rng is None else rng.random(shape)
-            unit, total, squares = self._follow(places, count, shifts)[1].T
+            own = None if shifts is None else shifts[places]
+            unit, total, squares = self._follow(places, count, own)[1].T
             with np.errstate(all="ignore"):
                 found[places] = unit + np.log(total / count)
                 scatter[places] = np.sqrt(np.abs(count * squares / total**2 - 1))
         return found, scatter
 
-    def _points_for(self, scatter: Array, tolerance: float) -> Array:
+    def _points_for(self, scatter: Array, tolerance: float, fewest: int) -> Array:
         """The power of two at which the error should be within the tolerance.
 
         The error falls as 1/n along one variable, and ever closer to 1/√n along more.
@@ -220,16 +240,37 @@ class Integrals:
         size = self._integrand.size
         rate = 0.5 + 0.5 / np.sqrt(max(size - 1, 1))
         scatter = np.where(np.isnan(scatter), 1.0, scatter)
-        edges, rarity = self._totals()[2:]
+        edges, rarity = self._totals(self._planned())[2:]
         # One point in scatter² carries weight, and each edge costs a share of one.
         edges = edges + _EDGES_OF_PEAK * scatter**2
         needed = np.fmax(
             np.fmax((scatter / tolerance) ** (1 / rate), _HITS * rarity),
             edges * (_ERROR_OF_EDGE / tolerance),
         )
-        fewest, most = self._integrand.fewest_points, self._integrand.most_points
+        most = self._integrand.most_points
         powers = np.ceil(np.log2(np.clip(needed, fewest, most)))
         return np.asarray(1 << powers.astype(int))
+
+    def _limited(self, found: Array, is_settled: Array) -> Array:
+        """With an upper limit for any sample whose plan has not settled.
+
+        A sampler then finds that it does not matter, or is drawn to it and reports it.
+        """
+        for sample in np.flatnonzero(~is_settled).tolist():
+            found[sample] = self.at_most(sample)
+        return found
+
+    def unbiased(self, noise: float) -> Array:
+        """ln of estimates whose errors are independent from sample to sample.
+
+        A sampler averages those out, as in Andrieu & Roberts (2009, Ann. Statist. 37,
+        697), so they may be far larger than an error that all samples share.
+        """
+        scatter = self.estimate(np.full(self._count, FEWEST_POINTS))[1]
+        points = self._points_for(scatter, noise, FEWEST_UNBIASED)
+        is_settled = self.is_settled()
+        found = self.estimate(points * is_settled, _shifts_from(self._mean))[0]
+        return self._limited(found, is_settled)
 
     def refine(
         self, tolerance: float, offsets: Array | float = 0.0, margin: float = np.inf
@@ -237,15 +278,14 @@ class Integrals:
         """Add points until each sample's error should be within the tolerance.
 
         A sample takes no more once its result plus its offset is more than the margin
-        below the best. One whose plan has not settled gets an upper limit, so a sampler
-        either finds that it does not matter, or is drawn to it and reports it.
+        below the best.
         """
         points, is_settled = np.full(self._count, FEWEST_POINTS), self.is_settled()
         found, scatter = self.estimate(points)
-        for sample in np.flatnonzero(~is_settled).tolist():
-            found[sample] = self.at_most(sample)
+        found = self._limited(found, is_settled)
         while True:
-            needed = np.minimum(self._points_for(scatter, tolerance), _GROWTH * points)
+            needed = self._points_for(scatter, tolerance, self._integrand.fewest_points)
+            needed = np.minimum(needed, _GROWTH * points)
             heights = found + offsets
             is_low = heights < heights.max(initial=-np.inf) - margin
             is_short = (needed > points) & ~is_low & is_settled
@@ -267,7 +307,8 @@ class Integrals:
             return np.asarray(self.alone()[0])
         found, points, is_doubtful = self.refine(tolerance)
         if rng is not None:
-            again = self.estimate(np.maximum(points, _CHECK_POINTS), rng)[0]
+            shifts = rng.random(self._mean.shape)
+            again = self.estimate(np.maximum(points, _CHECK_POINTS), shifts)[0]
             return np.where(self.is_settled() | (found == -np.inf), again, np.inf)
         if is_doubtful.any():
             warn(

@@ -47,6 +47,8 @@ RESOLUTION = 1e-13
 LEAST_STD = 1e-140
 #: A sample has settled when a sweep moves no mean by this many deviations.
 _SETTLED = 0.1
+#: The same for an approximation, which one more sweep then changes by under 10⁻³.
+_WELL_SETTLED = 0.02
 #: Nor may it change a variance by this factor.
 _SETTLED_RATIO = 1.5
 #: The sweeps end here in any case. Two hundred similar columns take ten to forty.
@@ -195,7 +197,9 @@ class _Planner:
             _add(self._root.row(j), covariance * shrink, direction, self._normals)
             yield j, covariance
 
-    def _update(self, i: Integer, is_active: Mask, rule: Integer) -> Mask:
+    def _update(
+        self, i: Integer, is_active: Mask, rule: Integer, settled: Real
+    ) -> Mask:
         """Fit one variable's factor again, and return where that made a difference."""
         anchor, slopes = self._plan.anchor, self._plan.slope
         variance = self._aim_at(i)
@@ -222,18 +226,18 @@ class _Planner:
         self._precision[i] = where(
             is_active, 1 / new_variance - others, self._precision[i]
         )
-        has_moved = shift * shift > _SETTLED**2 * new_variance
+        has_moved = shift * shift > settled * settled * new_variance
         has_changed = (ratio > _SETTLED_RATIO) | (ratio < 1 / _SETTLED_RATIO)
         return is_active & (has_moved | has_changed)
 
-    def propagate(self, rule: Integer, most_sweeps: Integer) -> None:
+    def propagate(self, rule: Integer, most_sweeps: Integer, settled: Real) -> None:
         """Sweep until each sample has settled, and then leave that sample alone."""
         is_moving = Variable(Mask.of(True).spread())
         sweeps = Variable(Integer.of(0))
         with as_long_as(lambda: is_moving.value.any() & (sweeps.value < most_sweeps)):
             has_moved = Variable(Mask.of(False).spread())
             for i in loop(self._size):
-                has_moved.value |= self._update(i, is_moving.value, rule)
+                has_moved.value |= self._update(i, is_moving.value, rule, settled)
             is_moving.value = has_moved.value
             sweeps.value += 1
         self._plan.is_settled[0] = where(is_moving.value, 0.0, 1.0)
@@ -241,12 +245,12 @@ class _Planner:
             row = self._root.row(i)
             self._variance[i] = _dot(row, row, self._normals)
 
-    def _multiply(self, i: Integer) -> None:
+    def _multiply(self, i: Integer, share: Real) -> None:
         """Multiply the guide by one factor, in forms that do not cancel."""
         plan = self._plan
         # Only the concave part of a function with a spike is known to the sweeps.
         has_spike = Tree(self._table, i).spread < math.inf
-        precision = _GUIDING_SHARE * at_least(self._precision[i], 0.0)
+        precision = share * at_least(self._precision[i], 0.0)
         precision = plan.precision[i] = where(has_spike, 0.0, precision)
         slope, offset = plan.slope[i], plan.centre[i] - plan.anchor[i]
         variance = self._aim_at(i)
@@ -260,22 +264,41 @@ class _Planner:
         for k in loop(self._normals):
             self._root[i, k] = self._root[self._size, k] * sqrt(ratio)
 
-    def guide(self) -> None:
+    def guide(self, share: Real) -> None:
         """Build the guide afresh, so that no rounding of the sweeps is in it."""
         plan = self._plan
         self._load()
         plan.log_mass[0] = 0.0
         for i in loop(self._size):
-            self._multiply(i)
+            self._multiply(i, share)
         for i in loop(self._size):
             row = self._root.row(i)
             self._left[i] = _dot(row, row, self._normals)
             # No step moves a variable that is fixed already, so its factor is known.
-            offset = plan.centre[i] - plan.anchor[i]
-            log_factor = offset * (plan.slope[i] - 0.5 * plan.precision[i] * offset)
-            plan.log_mass[0] -= where(self._is_free(i), 0.0, log_factor)
+            plan.log_mass[0] -= where(self._is_free(i), 0.0, self._log_factor(i))
         is_finite = abs(plan.log_mass[0]) < math.inf
         plan.is_settled[0] = where(is_finite, plan.is_settled[0], 0.0)
+
+    def approximate(self) -> None:
+        """Make the guide's mass the whole integral, as if the factors were exact.
+
+        Each is then replaced by its weight function, with the others left as they are.
+        """
+        plan = self._plan
+        for i in loop(self._size):
+            guided, precision = sqrt(self._left[i]), plan.precision[i]
+            std = unguided_std(guided, precision)
+            offset = plan.centre[i] - plan.anchor[i]
+            pull = (plan.slope[i] - precision * offset) * std
+            mass = Tree(self._table, i).log_mass(Normal(plan.centre[i], std, pull))
+            change = mass + log(std / guided) - self._log_factor(i)
+            plan.log_mass[0] += where(self._is_free(i), change, 0.0)
+
+    def _log_factor(self, i: Integer) -> Real:
+        """That of a variable, at the guide's centre."""
+        plan = self._plan
+        offset = plan.centre[i] - plan.anchor[i]
+        return offset * (plan.slope[i] - 0.5 * plan.precision[i] * offset)
 
     def _is_free(self, i: Integer) -> Mask:
         """Whether it would vary by more than rounding, without its own factor."""
@@ -385,12 +408,20 @@ def plan_integrals(
     gaussians: Integer,
     work: Integer,
     plans: Integer,
+    approximates: Integer,
 ) -> None:
-    """``gaussians`` has shape (size, normals + 1, count), and the means come last."""
+    """``gaussians`` has shape (size, normals + 1, count), and the means come last.
+
+    A plan that ``approximates`` has no steps, and its mass is that of the integral.
+    """
+    is_final = approximates > 0
     for first in loop(0, count, WIDTH):
         plan = IntegralPlan(plans, first // WIDTH, size)
         planner = _Planner(table, size, normals, work, plan)
         planner.start(Matrix(reals_at(gaussians).after(first), count))
-        planner.propagate(rule, most_sweeps)
-        planner.guide()
-        planner.order()
+        planner.propagate(rule, most_sweeps, where(is_final, _WELL_SETTLED, _SETTLED))
+        planner.guide(where(is_final, 1.0, _GUIDING_SHARE))
+        with when(is_final):
+            planner.approximate()
+        with when(~is_final):
+            planner.order()

@@ -140,7 +140,7 @@ class _Searches:
         self, target: Target, objective: Objective, seed: int, clock: Clock, cost: float
     ) -> None:
         self._objective, self._seed, self._clock = objective, seed, clock
-        searched = _for_search(target, objective).for_one_run()
+        searched = _for_search(target, objective).for_one_run().for_climbing()
         self._space = searched.space
         probing, self._sweeping, self._climbing = (
             _surface(searched.until(clock, share), objective) for share in _DEADLINES

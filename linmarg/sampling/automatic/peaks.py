@@ -23,7 +23,8 @@ from .tempering import Particles, Population, Reservoir, temper
 
 
 def probe_hints(job: Job) -> SearchHints:
-    target = job.untimed.until(job.budget.clock, job.settings.probing_deadline)
+    smooth = job.untimed.for_climbing()
+    target = smooth.until(job.budget.clock, job.settings.probing_deadline)
 
     allowance = job.settings.probing_deadline * job.budget.left
 
@@ -44,7 +45,7 @@ def find_peaks(
 ) -> list[Peaks]:
     """One search from each reservoir. Those that find nothing are left out."""
     budget, settings, space = job.budget, job.settings, job.target.space
-    target = job.untimed.until(budget.clock, settings.climbing_deadline)
+    target = job.untimed.for_climbing().until(budget.clock, settings.climbing_deadline)
     allowance = settings.sweep_share * budget.left / len(reservoirs)
     budget.bar.set_description("climbing")
 
@@ -65,6 +66,12 @@ def find_peaks(
             return None, 0
         coordinates = space.coordinates(points)
         heights = values + space.log_density(coordinates)
+        if job.untimed.is_noisy:  # A climb takes differences from where it starts.
+            coordinates = coordinates[:, np.argsort(-heights)[: settings.smooth_starts]]
+            try:
+                heights = surface(coordinates)
+            except OutOfTimeError:
+                return None, sum(counts)
         found = Search(surface, space, hints, rng, effort).run(
             coordinates, heights, reservoirs[number].draws
         )

@@ -46,6 +46,8 @@ class Settings:
     quick_rejection: Allowance = Allowance(0.5, 2**25)
     #: Each replicate's particles, for each dimension and one more.
     quick_particles_per_dimension: int = 96
+    #: Where the likelihood has noise, so many of its best draws are evaluated again.
+    smooth_starts: int = 256
     #: A replicate with more notable peaks than this is better served by tempering.
     most_peaks: int = 40
     #: The prior's share of the density from which particles start around the peaks.
