@@ -40,7 +40,7 @@ from .results.best_fit import BestFit
 from .results.samples import Samples, with_seed
 from .sampling.answer import Report, announce, make_samples
 from .sampling.automatic.budget import Budget
-from .sampling.automatic.run import sample
+from .sampling.automatic.run import sample, sample_from
 from .sampling.rejection import rejection_sample
 from .target.densities import Target
 from .target.factors import log_share_meeting, read_function
@@ -394,12 +394,13 @@ class MarginalPosterior(HoldsDistributions):
         self,
         n: int,
         *,
+        start: object = None,
         rng: Seed = None,
         max_time: float | None = None,
         max_evaluations: int | None = None,
         progress: bool | None = None,
     ) -> Samples:
-        """n samples, ln Z and the modes, with no tuning and no starting point.
+        """n samples, ln Z and the modes, with no tuning and no need of a start.
 
         It uses rejection sampling where that is cheap. Otherwise it carries on from the
         same prior draws with tempering and importance sampling.
@@ -407,6 +408,10 @@ class MarginalPosterior(HoldsDistributions):
         Parameters
         ----------
         n : int
+        start : BestFit, Samples, mapping or array_like, optional
+            One or more points on the modes that are wanted. The prior is then not
+            swept, which saves most evaluations. The samples, ln Z and ``reliable`` are
+            of those modes alone.
         rng, progress
             As in `rejection_sample`.
         max_time : float, optional
@@ -423,19 +428,21 @@ class MarginalPosterior(HoldsDistributions):
         Raises
         ------
         ValueError
-            If a count or the time is not positive.
+            If a count or the time is not positive, or if ``start`` is incomplete or
+            lies where the posterior is zero.
         MemoryError
             If the samples cannot fit in memory.
         """
         n = self._count(n)
         evaluations = _optional_count(max_evaluations, "max_evaluations")
         clock = _clock(max_time)
+        is_blind = start is None or not self.parameters
+        points = None if is_blind else self._points(start, "start")
         with progress_bar(progress, None, "evaluations") as bar:
             budget = Budget(evaluations or 2**62, clock, bar)
-            return announce(
-                self._target,
-                sample(self._target.for_one_run(), n, as_seed(rng), budget),
-            )
+            run = self._target.for_one_run(), n, as_seed(rng), budget
+            found = sample(*run) if points is None else sample_from(*run, points)
+            return announce(self._target, found)
 
     def _with_count(self, count: int) -> Target:
         """The densities with only the first few copies of the repeated basis."""

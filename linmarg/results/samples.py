@@ -67,7 +67,8 @@ class Samples:
     """
 
     _columns: dict[str, Array] = attrs.field(converter=_columns)
-    #: "rejection", "smc+importance", "emcee", "complete", or "laplace" for a sketch.
+    #: "rejection", "importance", "smc+importance", "emcee", "complete", or "laplace"
+    #: for a sketch.
     method: str | None = _optional(str)
     #: ln Z, or None for a subset, and from a method that does not measure it.
     log_evidence: float | None = _optional(float)

@@ -81,14 +81,19 @@ def _with_integral_error(report: Report, error: float, failures: list[str]) -> R
 
 
 def make_samples(
-    target: Target, points: Array, rng: np.random.Generator, report: Report
+    target: Target,
+    points: Array,
+    rng: np.random.Generator,
+    report: Report,
+    log_likelihood: Array | None = None,
 ) -> Samples:
     """Add a draw of the linear parameters to each point."""
     model = target.model
     values = target.values(points)
     linear = target.draw_linear(points, rng)
     with silenced(SamplingWarning):  # The verdict says it.
-        log_likelihood = target.for_results().log_likelihood(points)
+        if log_likelihood is None:
+            log_likelihood = target.for_results().log_likelihood(points)
         if target.bounds is not None:
             error, failures = target.judge_integral(points, linear, rng)
             report = _with_integral_error(report, error, failures)

@@ -47,6 +47,8 @@ class Target:
     frozen: tuple[str, ...] = ()
     #: The error in ln of the integral over the coefficients, if not the request's.
     tolerance: float | None = None
+    #: Work is sized as if a sample took at least this many nanoseconds.
+    least_cost: float = 0.0
     _route: Route | None = None
     _manner: Manner = "precise"
     #: What keeps a route between the calls of a user's sampler.
@@ -107,7 +109,8 @@ class Target:
     def cost(self) -> float:
         """About how many nanoseconds it takes to draw and evaluate one sample."""
         of_bounds = self.bounds.cost if self.bounds and not self._is_constant else 0.0
-        return self.route_for({}, 0).cost + of_bounds + _DRAW_COST * self.space.size
+        own = self.route_for({}, 0).cost + of_bounds + _DRAW_COST * self.space.size
+        return max(own, self.least_cost)
 
     def values(self, points: Array) -> Values:
         shape = points.shape[1], 1

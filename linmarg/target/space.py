@@ -20,6 +20,9 @@ from .priors import Marginal
 #: A pole of a density is levelled off over this share of the prior's mass, which is
 #: found from that many draws.
 _POLE_SHARE, _POLE_DRAWS = 0.01, 2048
+#: Only a value on a bound has a larger coordinate than this. It is moved off by the
+#: second number, as a share of the way to the middle.
+_AT_BOUND, _OFF_BOUND = 600.0, 1e-6
 
 
 def _clear_of_poles(prior: Marginal) -> Array:
@@ -110,6 +113,14 @@ class Space:
     @cached_property
     def _inner_ends(self) -> tuple[Array, Array]:
         return np.nextafter(self._low, np.inf), np.nextafter(self._high, -np.inf)
+
+    def off_bounds(self, points: Array) -> Array:
+        """A copy in which each value that is on a bound, and so has no coordinate, is
+        moved a little way towards the middle of its prior."""
+        is_bounded = np.isfinite(self._low) | np.isfinite(self._high)
+        is_on_bound = is_bounded & (np.abs(self.coordinates(points)) > _AT_BOUND)
+        middle = self.points(np.zeros((self.size, 1)))[0]
+        return np.where(is_on_bound, points + _OFF_BOUND * (middle - points), points)
 
     def wrapped(self, points: Array) -> Array:
         """A copy with each angle brought into its prior's turn."""

@@ -57,6 +57,15 @@ class Route(ABC):
         return self
 
     @property
+    def calls_users_code(self) -> bool:
+        """Whether NumPy has it make columns, at a cost that cannot be known."""
+        traced = self.audit.sources if self.audit else []
+        return any(
+            source.runs_users_code and source.makes_columns and source not in traced
+            for source in self.sources
+        )
+
+    @property
     def tile(self) -> int:
         """So many samples take no longer than one."""
         return 1

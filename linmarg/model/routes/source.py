@@ -23,6 +23,8 @@ class Source:
     size: int
     #: A user's code may read state that changes, so it is traced afresh for each call.
     runs_users_code: bool
+    #: Whether it is a term of the basis or a mean, and not a setting.
+    makes_columns: bool = False
     #: Whether its columns must pass through NumPy anyway, to be whitened.
     needs_whitening: bool = False
     #: Whether each column comes as two, its real part and then its imaginary part.

@@ -38,7 +38,16 @@ def _of_rows(
 ) -> Source:
     parts = partial(_in_parts, dataset, label, function)
     size = length(dataset.x)
-    return Source(label, parts, parameters, size, is_users, whiten, dataset.is_complex)
+    return Source(
+        label,
+        parts,
+        parameters,
+        size,
+        is_users,
+        makes_columns=True,
+        needs_whitening=whiten,
+        is_complex=dataset.is_complex,
+    )
 
 
 def _mean_as_columns(dataset: DataSet, values: Values) -> list[Numbers]:

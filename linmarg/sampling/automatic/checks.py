@@ -29,6 +29,7 @@ class Verdict:
     diagnostics: dict[str, object]
     #: What adds to the error of ln Z: mass that may be left out, and a coarse integral.
     further_error: float
+    is_tempered: bool
 
 
 def has_heavy_tail(job: Job, sampler: Importance) -> bool:
@@ -116,7 +117,8 @@ def _unreached_in_sweep(
             > limit
         )
         total += np.exp(np.minimum(values + log_mass - level, 0))[is_thin].sum()
-    return total / (len(reservoirs) + total)  # The sampler's own ln Z lacks this mass.
+    # The sampler's own ln Z lacks this mass.
+    return total / (len(reservoirs) + total) if total else 0.0
 
 
 def judge(
@@ -126,20 +128,27 @@ def judge(
     replicates: list[Particles],
     searches: int,
     sampler: Importance,
+    chains: tuple[Array, Array, Array] | None = None,
 ) -> Verdict:
-    """``searches`` counts the independent replicates, even the fruitless ones."""
+    """``searches`` counts the independent searches, even the fruitless ones.
+
+    Without any, no mode is looked for. Without replicates, test chains stand in.
+    """
     settings, size = job.settings, sampler.effective_size
     shape, largest = sampler.tail()
-    unseen = _mass_found_once(job, sweep, replicates, sampler) / searches
+    unseen = 0.0
+    if searches:
+        unseen = _mass_found_once(job, sweep, replicates, sampler) / searches
+    particles = pooled(replicates) if replicates else chains
     unreached = max(
-        thin_share(job, sampler, *pooled(replicates)),
+        thin_share(job, sampler, *particles) if particles else 0.0,
         _unreached_in_sweep(job, reservoirs, sampler),
     )
     finished = [
         particles.log_evidence for particles in replicates if particles.beta == 1
     ]
     problems = []
-    if len(finished) < len(replicates):
+    if len(finished) < len(replicates) or not particles:
         problems.append("The budget ran out before the run had finished.")
     if size < max(job.n, job.pool / 2):
         problems.append(f"The importance weights are worth only {size:.0f} samples.")
@@ -178,4 +187,5 @@ def judge(
         "unreached_mass": unreached,
         "replicate_log_evidence": finished,
     }
-    return Verdict(sampler, problems, diagnostics, math.hypot(unreached, coarseness))
+    further_error = math.hypot(unreached, coarseness)
+    return Verdict(sampler, problems, diagnostics, further_error, bool(replicates))

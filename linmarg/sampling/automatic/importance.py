@@ -118,7 +118,9 @@ class Importance:
         weights = np.exp(np.clip(ratios - self._level, -300, 300))
         weights /= self._chance(values)
         held = np.flatnonzero(rng.random(len(weights)) * _FLOOR < weights)
-        part = np.vstack([trial[:, held], np.maximum(weights[held], _FLOOR)])
+        part = np.vstack(
+            [trial[:, held], values[held], np.maximum(weights[held], _FLOOR)]
+        )
         return part, np.array([weights.sum(), (weights * weights).sum()])
 
     def _run(self, until: int) -> Generator[int]:
@@ -149,9 +151,13 @@ class Importance:
     def held(self) -> tuple[Array, Array]:
         """Coordinates, with like terms in any order, and weights."""
         self._parts = [
-            np.hstack([np.zeros((self._target.space.size + 1, 0)), *self._parts])
+            np.hstack([np.zeros((self._target.space.size + 2, 0)), *self._parts])
         ]
-        return self._parts[0][:-1], self._parts[0][-1]
+        return self._parts[0][:-2], self._parts[0][-1]
+
+    def held_log_likelihood(self) -> Array | None:
+        """That of the same draws, unless a result needs a finer integral."""
+        return None if self._target.bounds else np.hstack(self._parts)[-2]
 
     @property
     def effective_size(self) -> float:

@@ -17,14 +17,25 @@ class Job:
     """The sizes are for the first round. Later ones multiply them by their effort."""
 
     def __init__(
-        self, target: Target, n: int, seed: int, budget: Budget, settings: Settings
+        self,
+        target: Target,
+        n: int,
+        seed: int,
+        budget: Budget,
+        settings: Settings,
+        *,
+        is_direct: bool = False,
     ) -> None:
         self.terms = Terms.of(target)
-        settings = settings.for_like_terms() if self.terms else settings
+        if is_direct:
+            settings = settings.for_direct_round()
+            target = attrs.evolve(target, least_cost=settings.least_direct_cost)
+        elif self.terms:
+            settings = settings.for_like_terms()
         #: The target without a deadline, for the final draws, and with one.
         self.untimed, self.n, self.seed = target, n, seed
         self.target = target.until(budget.clock, settings.last_deadline)
-        if self.terms:
+        if self.terms and not is_direct:
             self.target = attrs.evolve(self.target, tolerance=math.inf)
         self.budget, self.settings = budget, settings
         #: For the choices that are made between stages, on one thread.

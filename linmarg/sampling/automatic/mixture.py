@@ -155,6 +155,11 @@ class Mixture:
         kept, counts = np.unique(chosen, return_counts=True)
         return Mixture(counts, self.means[kept], self.roots[kept], self._circular)
 
+    def with_wide_copy(self, share: float, factor: float) -> Mixture:
+        """With that share given to a copy of itself that is so many times as wide."""
+        wide = Mixture(self.weights, self.means, factor * self.roots, self._circular)
+        return Mixture.join([self, wide], [1 - share, share])
+
     def covering(self, coordinates: Array, share: float) -> Mixture:
         """With that share given to a copy of the nearest component at each column."""
         roots = self.roots[self.density(coordinates)[1]]

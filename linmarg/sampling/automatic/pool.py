@@ -64,7 +64,12 @@ def samples_from_sweep(job: Job, sweep: Sweep, problems: list[str]) -> Samples:
 
 
 def _from_coordinates(
-    job: Job, coordinates: Array, report: Report, count: int, size: float
+    job: Job,
+    coordinates: Array,
+    report: Report,
+    count: int,
+    size: float,
+    log_likelihood: Array | None = None,
 ) -> Samples:
     report = attrs.evolve(
         report,
@@ -73,7 +78,10 @@ def _from_coordinates(
     )
     points = job.target.space.points(coordinates)[0]
     return _thinned(
-        job, make_samples(job.untimed, points, job.rng, report), count, size
+        job,
+        make_samples(job.untimed, points, job.rng, report, log_likelihood),
+        count,
+        size,
     )
 
 
@@ -88,13 +96,15 @@ def samples_from_weights(job: Job, verdict: Verdict, problems: list[str]) -> Sam
     log_evidence, error = verdict.sampler.evidence()
     evidence = log_evidence, math.hypot(error, verdict.further_error)
     report = Report(
-        "smc+importance",
+        "smc+importance" if verdict.is_tempered else "importance",
         job.seed,
         verdict.problems + problems,
         verdict.diagnostics,
         evidence,
     )
-    return _from_coordinates(job, coordinates[:, chosen], report, count, size)
+    values = verdict.sampler.held_log_likelihood()
+    values = None if values is None else values[chosen]
+    return _from_coordinates(job, coordinates[:, chosen], report, count, size, values)
 
 
 def samples_from_peaks(job: Job, peaks: Peaks) -> Samples:

@@ -10,6 +10,7 @@ from ..._runtime.clock import OutOfTimeError
 from ..rejection import Sweep
 from ..weights import resample
 from .checks import has_heavy_tail, thin_share
+from .folded import Folded
 from .importance import Importance, log_weights
 from .job import Job
 from .mixture import Mixture
@@ -18,7 +19,7 @@ from .tempering import Particles, Population, from_prior, pooled
 from .term_density import TermDensity
 
 
-def _covering(
+def covering(
     job: Job,
     mixture: Mixture,
     particles: tuple[Array, Array, Array],
@@ -45,9 +46,9 @@ def _covering(
     return mixture
 
 
-def _to_fit(job: Job, trial: Importance) -> Array:
-    """Equally weighted points from some weighted draws."""
-    coordinates, weights = trial.held()
+def _to_fit(job: Job, trial: Importance, coordinates: Array) -> Array:
+    """Equally weighted points from the held draws, which have those coordinates."""
+    weights = trial.held()[1]
     mean = weights.sum() / trial.from_mixture
     # Truncating the weights (Ionides 2008) keeps a few from ruling the fit.
     truncated = np.minimum(weights, mean * np.sqrt(trial.from_mixture))
@@ -97,7 +98,7 @@ def _refitted_terms(
 ) -> TermDensity:
     """Fitted to the draws, the chains, the uncovered points and some earlier ones."""
     settings = job.settings
-    drawn = job.rng.permutation(_to_fit(job, trial), axis=1)
+    drawn = job.rng.permutation(_to_fit(job, trial, trial.held()[0]), axis=1)
     drawn = drawn[:, : int(settings.points_per_sample * trial.effective_size)]
     earlier = job.rng.permutation(before.points, axis=1)
     earlier = earlier[:, : int(settings.kept_share * settings.refit_points)]
@@ -107,12 +108,15 @@ def _refitted_terms(
     return TermDensity(job, points, components, job.rng)
 
 
-def _refitted(job: Job, trial: Importance, before: Mixture, components: int) -> Mixture:
+def refitted(job: Job, trial: Importance, before: Mixture, components: int) -> Mixture:
     """A mixture fitted to weighted draws, with a component at each heavy one."""
     settings = job.settings
     coordinates, weights = trial.held()
+    coordinates = trial.mixture.labelled(coordinates, job.rng)
     mean = weights.sum() / trial.from_mixture
-    fitted = Mixture.fit(_to_fit(job, trial), job.target.space.circular, components)
+    fitted = Mixture.fit(
+        _to_fit(job, trial, coordinates), job.target.space.circular, components
+    )
     kept = before.thinned(components, job.rng)
     mixture = Mixture.join(
         [fitted, kept], [1 - settings.kept_share, settings.kept_share]
@@ -126,7 +130,7 @@ def _refitted(job: Job, trial: Importance, before: Mixture, components: int) -> 
     )
 
 
-class _TestChains:
+class TestChains:
     """Particles that start as fair draws, and wander by moves that keep the posterior.
 
     If the mixture has left out a ridge or a tail, some of them drift into it. No
@@ -153,11 +157,13 @@ class _TestChains:
                 from_prior(job), start, *job.target.at_coordinates(start), job.rng
             )
         chains = self._population
-        if isinstance(trial.mixture, Mixture):
-            cycles = settings.last_cycles
-            chains.mix(trial.mixture, job.target.space, 1.0, settings, cycles)
-        elif isinstance(trial.mixture, TermDensity):
-            move_terms(job, chains, trial.mixture.factors)
+        guide = (
+            trial.mixture.inner if isinstance(trial.mixture, Folded) else trial.mixture
+        )
+        if isinstance(guide, Mixture):
+            chains.mix(guide, job.target.space, 1.0, settings, settings.last_cycles)
+        elif isinstance(guide, TermDensity):
+            move_terms(job, chains, guide.factors)
         job.budget.spend(chains.evaluations)
         chains.evaluations = 0
         return chains.coordinates, chains.values, chains.base
@@ -240,8 +246,8 @@ def sample_by_importance(
         mixture = TermDensity(job, particles[0], components, job.rng)
     else:
         mixture = Mixture.fit(particles[0], job.target.space.circular, components)
-        mixture = _covering(job, mixture, particles, level, components)
-    chains = _TestChains(job)
+        mixture = covering(job, mixture, particles, level, components)
+    chains = TestChains(job)
     prior_can_help = (
         sweep.efficiency * settings.helpful_prior.evaluations(job.target) > job.wanted
     )
@@ -267,9 +273,9 @@ def sample_by_importance(
                 job, trial, mixture, visited, particles, components
             )
         else:
-            mixture = _refitted(job, trial, mixture, components)
+            mixture = refitted(job, trial, mixture, components)
             for known in visited, particles:
-                mixture = _covering(job, mixture, known, level, components)
+                mixture = covering(job, mixture, known, level, components)
         if prior_can_help:
             share = _share_for_half_the_time(job)
     if trial.efficiency < settings.bad_efficiency:

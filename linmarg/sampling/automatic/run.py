@@ -3,11 +3,13 @@
 Every round sweeps the prior, and ends there if rejection sampling is cheap. Otherwise
 it places particles on the posterior, by climbing in a quick round and by tempering in a
 thorough one. Importance sampling from a mixture fitted to those gives the answer.
+With a start, or a dear model, the round of `direct.py` comes first.
 """
 
 import attrs
 import numpy as np
 
+from ..._algebra.common import Array
 from ...fitting.search.climbing import Peaks, merged
 from ...fitting.search.moves import SETTINGS as SEARCH
 from ...results.samples import Samples
@@ -15,6 +17,7 @@ from ...target.densities import Target
 from ..rejection import Sweep
 from .budget import Budget
 from .checks import Verdict, excess_of_sweep, judge
+from .direct import peaks_above, peaks_of_smooth, weigh_directly
 from .exploration import draw_from_prior, explore, fill_pool
 from .job import Job
 from .peaks import (
@@ -35,23 +38,41 @@ from .term_density import TermDensity
 class _Rounds:
     """What the rounds have learned so far. Each adds to it."""
 
-    def __init__(self, job: Job, before: Samples | None) -> None:
+    def __init__(self, job: Job, before: Samples | None = None) -> None:
         self.job, self._before = job, before
         swept = job.untimed.until(job.budget.clock, job.settings.sweep_share)
         self.sweep = Sweep(swept, job.seed, job.pool)
         self.peaks: list[Peaks] = []
         self.replicates: list[Particles] = []
         self.verdict: Verdict | None = None
-        self._hints = probe_hints(job)
-        settings = job.settings
-        by_roughness = SEARCH.first_draws_per_cell * self._hints.most_cells
         #: The prior draws without which the run does not vouch for anything.
-        self.needed = int(
-            min(
-                max(by_roughness, settings.quick_sweep.evaluations(job.target)),
-                job.draws,
-            )
-        )
+        self.needed = 0
+
+    def probe(self) -> None:
+        """Measure the roughness, which every blind round needs."""
+        job = self.job
+        self._hints = probe_hints(job)
+        by_roughness = SEARCH.first_draws_per_cell * self._hints.most_cells
+        least = job.settings.quick_sweep.evaluations(job.target)
+        self.needed = int(min(max(by_roughness, least), job.draws))
+
+    def direct_if_smooth(self) -> None:
+        self.probe()
+        if self._hints.is_rough.any() or self.job.budget.clock.has_interfered:
+            return
+        reservoirs: list[Reservoir] = []
+        if peaks := peaks_of_smooth(self.job, self.sweep, reservoirs):
+            self.verdict = weigh_directly(self.job, self.sweep, reservoirs, peaks)
+
+    def direct_from(self, start: Array) -> None:
+        self.peaks = [peaks_above(self.job, start)]
+        self.verdict = weigh_directly(self.job, self.sweep, [], self.peaks[0])
+
+    def tempered_from_peaks(self, effort: int) -> None:
+        """A quick round that looks for no further peaks."""
+        found = self.peaks * self.job.settings.replicates
+        self.replicates += temper_from_peaks(self.job, found, effort)
+        self._weigh([], 0, 1)
 
     def _rejection_suffices(self, limit: int) -> bool:
         job, sweep = self.job, self.sweep
@@ -196,14 +217,40 @@ def _with_nothing_free(job: Job) -> Samples:
     return samples_from_sweep(job, sweep, problems)
 
 
+def _is_dear(target: Target) -> bool:
+    route = target.route_for({}, 0)
+    return route.cost > SETTINGS.dear or route.calls_users_code
+
+
+def sample_from(
+    target: Target, n: int, seed: int, budget: Budget, start: Array
+) -> Samples:
+    """Samples of the modes that lie above the columns of ``start``."""
+    rounds = direct = _Rounds(Job(target, n, seed, budget, SETTINGS, is_direct=True))
+    direct.direct_from(start)
+    if not direct.is_over():
+        rounds = _Rounds(Job(target, n, seed, budget, SETTINGS))
+        rounds.peaks, rounds.verdict = direct.peaks, direct.verdict
+        for effort in SETTINGS.climbing_efforts:
+            if not rounds.is_over():
+                rounds.tempered_from_peaks(effort)
+    return rounds.best_so_far()
+
+
 def sample(
     target: Target, n: int, seed: int, budget: Budget, before: Samples | None = None
 ) -> Samples:
     """``before`` are the samples of the same model with one term fewer."""
-    job = Job(target, n, seed, budget, SETTINGS)
     if not target.names:
-        return _with_nothing_free(job)
+        return _with_nothing_free(Job(target, n, seed, budget, SETTINGS))
+    if _is_dear(target) and budget.left >= SETTINGS.least_direct_budget:
+        direct = _Rounds(Job(target, n, seed, budget, SETTINGS, is_direct=True))
+        direct.direct_if_smooth()
+        if direct.verdict is not None and direct.is_over():
+            return direct.best_so_far()
+    job = Job(target, n, seed, budget, SETTINGS)
     rounds, settings = _Rounds(job, before), job.settings
+    rounds.probe()
     plan = [
         *((rounds.quick, *step) for step in enumerate(settings.climbing_efforts, 1)),
         *(

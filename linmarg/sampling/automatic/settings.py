@@ -38,6 +38,27 @@ class Settings:
     #: With fewer samples than this from a short run, a sketch of its peaks says more.
     fewest_useful: int = 20
 
+    # The direct round.
+    #: A model is dear if a sample takes this many nanoseconds, or if it runs a user's
+    #: code that is not compiled. The round is sized as if a sample took the second.
+    dear: float = 1e4
+    least_direct_cost: float = 5e4
+    #: With fewer evaluations than this, its probes and climbers would not finish.
+    least_direct_budget: int = 2**14
+    #: It adds climbers, within these limits, until each peak has been found so often.
+    #: Of six equal modes, it then misses one about once in a hundred runs.
+    fewest_climbers: int = 16
+    most_climbers: int = 96
+    fewest_finders: int = 4
+    #: A start within so many widths of a known peak is taken to lie on it.
+    same_peak: float = 5.0
+    #: The draws by which a mixture is first judged.
+    direct_pilot: int = 512
+    #: The curvature at a peak says little of its shoulders, so this share of each
+    #: mixture is so many times as wide.
+    wide_share: float = 0.25
+    widening: float = 2.5
+
     # The quick rounds.
     #: Their sweep has at least these draws, which find a needle in a cheap model that
     #: shows no roughness.
@@ -187,8 +208,8 @@ class Settings:
     # Importance sampling.
     #: The effective size aimed at, for each sample asked for and each of the pool. The
     #: surplus keeps repeats rare in the resampling.
-    surplus_of_samples: int = 4
-    surplus_of_pool: int = 2
+    surplus_of_samples: float = 4
+    surplus_of_pool: float = 2
     #: The share of a round's draws that the last mixture may make.
     final_share: float = 0.25
     #: At least this many draws are allowed for each effective sample aimed at.
@@ -214,6 +235,21 @@ class Settings:
     evidence_errors: float = 4.0
     #: Tempering's ln Z is rough, and may exceed the final one by this much.
     tempering_slack: float = 1.0
+
+    def for_direct_round(self) -> "Settings":
+        """The least that gives ln Z to about 0.02, and sees 2% of uncovered mass."""
+        return attrs.evolve(
+            self,
+            pool=Allowance(0.0, 1024, 1024),
+            surplus_of_samples=1.5,
+            surplus_of_pool=1.5,
+            test_chains=Allowance(0.0, 96, 96),
+            last_cycles=2,
+            cycles=2,
+            components=4,
+            draws_per_sample=6,
+            good_efficiency=0.5,
+        )
 
     def for_like_terms(self) -> "Settings":
         """Each of several terms costs some efficiency, and their draws are dear."""

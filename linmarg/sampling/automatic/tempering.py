@@ -28,6 +28,8 @@ from .settings import Settings
 #: From coordinates, and which of them to evaluate, to the logarithms of the factor that
 #: is tempered and of the density that it multiplies.
 Bridge: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+#: The most evaluations of each particle in one cycle of `Population.mix`.
+MOVES_IN_CYCLE = 4
 
 
 class Reservoir:
@@ -299,7 +301,10 @@ def raise_beta(
         check_stop()
         job.budget.bar.update(0)
         are_distinct = beta == 1 and effective_size(weights) > count
-        is_spent = population.evaluations + 4 * count * settings.cycles > allowance
+        is_spent = (
+            population.evaluations + MOVES_IN_CYCLE * count * settings.cycles
+            > allowance
+        )
         if are_distinct or is_spent or job.budget.late(settings.tempering_deadline):
             break
         with suppress(OutOfTimeError):

@@ -83,7 +83,7 @@ def test_a_mode_that_the_proposal_loses_is_noticed(monkeypatch):
         f = job.target.space.points(points)[0][0]
         return Mixture.fit(points[:, f < 0.5], job.target.space.circular, components)
 
-    monkeypatch.setattr(proposal, "_covering", heaviest_alone)
+    monkeypatch.setattr(proposal, "covering", heaviest_alone)
     monkeypatch.setattr(
         automatic,
         "SETTINGS",
@@ -242,12 +242,16 @@ def test_mixture_density_is_that_of_its_draws():
 
 x, y, sigma = wave()
 FLAT = lm.GaussianPrior(std=[3, 3, np.inf], improper_evidence=True)
+with pytest.warns(lm.InputWarning, match="zero"):
+    WITH_EXACT_ROW = wave_model(
+        x, y, np.where(x == x[3], 0, np.where(x == x[5], np.inf, sigma))
+    )
 
 
 @pytest.mark.parametrize(
     "model",
     [
-        wave_model(x, y, np.where(x == x[3], 0, np.where(x == x[5], np.inf, sigma))),
+        WITH_EXACT_ROW,
         wave_model(prior=FLAT),
         wave_model(prior=lm.GaussianPrior(1, cov=[[4, 4, 0], [4, 4, 0], [0, 0, 1]])),
         wave_model(
