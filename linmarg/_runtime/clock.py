@@ -8,6 +8,9 @@ from .kernel import seconds_compiling
 #: Under a limit, work is done in pieces of about this many seconds, and starts with
 #: this many evaluations.
 _PIECE_SECONDS, _FIRST_PIECE = 0.05, 4
+#: After the last look at the time, a call may need so many more of its smallest pieces:
+#: the one that is under way, and those that complete the result.
+_LAST_PIECES = 4
 
 
 class OutOfTimeError(Exception):
@@ -24,6 +27,8 @@ class Clock:
         #: How many evaluations take a few hundredths of a second, as last measured.
         self._piece = _FIRST_PIECE
         self.seconds_each = 0.0
+        #: How long the smallest piece of work took, as last measured.
+        self._least_seconds = 0.0
 
     @property
     def elapsed(self) -> float:
@@ -40,8 +45,13 @@ class Clock:
             raise OutOfTimeError
 
     def is_late(self, share: float = 1.0) -> bool:
-        """Whether that share of the time is spent."""
-        is_late = self.seconds is not None and self.elapsed > share * self.seconds
+        """Whether that share of the time is spent, or only enough is left to end."""
+        if self.seconds is None:
+            return False
+        last = self.seconds - _LAST_PIECES * max(
+            self._least_seconds - _PIECE_SECONDS, 0
+        )
+        is_late = self.elapsed > min(share * self.seconds, last)
         self.has_interfered |= is_late
         return is_late
 
@@ -57,6 +67,8 @@ class Clock:
             yield slice(start, start + size)
             start = start + size
             seconds = max(self.elapsed - began, 1e-6)
+            if size <= max(least, _FIRST_PIECE):
+                self._least_seconds = seconds
             if size >= self._piece or seconds > _PIECE_SECONDS:
                 self.seconds_each = seconds / size
                 self._piece = max(

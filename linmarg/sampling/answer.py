@@ -94,7 +94,11 @@ def make_samples(
     with silenced(SamplingWarning):  # The verdict says it.
         if log_likelihood is None:
             log_likelihood = target.for_results().log_likelihood(points)
-        if target.bounds is not None:
+        is_cut_short = report.problems and report.diagnostics.get("time_limited")
+        if is_cut_short and target.is_noisy:  # There is no time to measure the error.
+            if (log_evidence := report.evidence[0]) is not None:
+                report = attrs.evolve(report, evidence=(log_evidence, math.inf))
+        elif target.bounds is not None:
             error, failures = target.judge_integral(points, linear, rng)
             report = _with_integral_error(report, error, failures)
     columns = dict(zip(model.names, linear, strict=True))

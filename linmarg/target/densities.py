@@ -12,6 +12,7 @@ from .._algebra.common import Array
 from .._input.functions import Function, Values
 from .._input.seeds import stream
 from .._runtime.clock import Clock
+from .._runtime.processor import WIDTH
 from ..model.linear_gaussian import LinearGaussianModel, router_of
 from ..model.routes.route import EXACT, Request, Route
 from ..model.routes.warm import WarmPath
@@ -129,7 +130,9 @@ class Target:
             yield from [slice(0, count)] if count else []
             return
         clock, share = self._deadline
-        for piece in clock.pieces(count, self.route_for({}, 0).tile):
+        has_plans = self.bounds is not None and len(self.bounds.index) > 1
+        tile = WIDTH if has_plans else self.route_for({}, 0).tile
+        for piece in clock.pieces(count, tile):
             if must_finish:
                 clock.check(share)
             elif piece.start and clock.is_late(share):

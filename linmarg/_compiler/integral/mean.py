@@ -86,7 +86,7 @@ class Integrand:
         #: Fewer points than these would not show their scatter truly.
         self.fewest_points = max(FEWEST_POINTS, _POINTS_EACH * (self.size - 1))
         affordable = 1 << (_MOST_STEPS // max(self.size, 1)).bit_length() - 1
-        self.most_points = max(min(MOST_POINTS, affordable), self.fewest_points)
+        self.most_points = min(MOST_POINTS, affordable)
         self.table = as_table(weights)
         #: The largest fraction of points that ignore a variable's spike. The variance
         #: of the weights then grows by a factor of a few, for any number of variables.
