@@ -17,6 +17,7 @@ from ._input.arrays import (
     Seed,
     as_array,
     as_number,
+    as_seconds,
     read_masked,
     require,
     require_known,
@@ -60,10 +61,7 @@ _MOST_STARTS = 8
 
 
 def _clock(max_time: object) -> Clock:
-    seconds = None if max_time is None else as_number(max_time, "max_time", "s")
-    if seconds is not None and seconds <= 0:
-        raise ValueError(f"max_time must be positive, not {seconds}")
-    return Clock(seconds)
+    return Clock(as_seconds(max_time))
 
 
 def _shown(prior: Any) -> str:

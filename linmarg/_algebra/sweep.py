@@ -1,11 +1,10 @@
 """Many small symmetric systems at once, by the sweep operator.
 
-See Goodnight (1979, The American Statistician 33, 149). Each entry of a matrix is an
-array that runs along all the systems, or a symbol that the compiler records.
+See Goodnight (1979, The American Statistician 33, 149). The first two axes of a matrix
+are its rows and columns, and the others count the systems.
 """
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -15,28 +14,21 @@ from .common import Array
 _WEAK_PIVOT = 1e-13
 
 
-def swept(
-    matrix: Sequence[Sequence[Any]] | Array,
-    pivots: Iterable[int],
-    is_held: Sequence[Any] | None = None,
-) -> tuple[list[list[Any]], Any]:
-    """The matrix with some unknowns eliminated, and which systems were singular.
+def swept(matrix: Array, pivots: Iterable[int], is_held: Array | None = None) -> Array:
+    """The matrix with some unknowns eliminated.
 
     For [[H, g], [gᵀ, c]], sweeping H leaves [[-H⁻¹, H⁻¹g], [gᵀH⁻¹, c - gᵀH⁻¹g]]. An
     unknown that is held, or that the earlier ones already account for, gets zeros.
     """
-    entries = [list(row) for row in matrix]
-    is_singular: Any = False
+    entries = matrix
     for k in pivots:
-        column = entries[k].copy()
-        is_used = column[k] > _WEAK_PIVOT * matrix[k][k]
-        is_singular = np.logical_or(is_singular, np.logical_not(is_used))
+        column = entries[k]
+        is_used = column[k] > _WEAK_PIVOT * matrix[k, k]
         if is_held is not None:
             is_used = np.logical_and(is_used, np.logical_not(is_held[k]))
         inverse = 1 / np.where(is_used, column[k], np.inf)
-        for i, entry in enumerate(column):
-            ratio = -inverse if i == k else entry * inverse
-            for j in (j for j in range(i + 1) if k not in (i, j)):
-                entries[i][j] = entries[j][i] = entries[i][j] - ratio * column[j]
-            entries[i][k] = entries[k][i] = ratio
-    return entries, is_singular
+        ratios = column * inverse
+        entries = entries - ratios[:, None] * column
+        ratios[k] = -inverse
+        entries[k] = entries[:, k] = ratios
+    return entries

@@ -140,6 +140,13 @@ def require(good: Numbers, array: Numbers | str, name: str, demand: str) -> None
         raise ValueError(f"{name}{index} is {value}, but {name} {demand}")
 
 
+def as_seconds(max_time: object) -> float | None:
+    seconds = None if max_time is None else as_number(max_time, "max_time", "s")
+    if seconds is not None and seconds <= 0:
+        raise ValueError(f"max_time must be positive, not {seconds}")
+    return seconds
+
+
 def as_names(names: str | Iterable[str], what: str = "names") -> tuple[str, ...]:
     names = (names,) if isinstance(names, str) else tuple(names)
     for name in names:

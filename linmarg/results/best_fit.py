@@ -95,6 +95,20 @@ class BestFit:
     #: Figures from the search, with sentences under "fit_problems" and "notes".
     diagnostics: dict[str, Any]
 
+    @property
+    def reliable(self) -> Any:
+        """Whether it converged, and any search covered its ranges and was confirmed."""
+        return self.diagnostics.get("reliable", self.converged)
+
+    @property
+    def flags(self) -> dict[str, Any]:
+        """Which checks it fails.
+
+        They are ``"chi2"``, ``"outliers"``, ``"structure"``, ``"edge"`` and
+        ``"undetermined"``.
+        """
+        return dict(self.diagnostics.get("flags", {}))
+
     def keys(self) -> tuple[str, ...]:
         """The names, so that ``dict(best)`` gives the values.
 
@@ -114,6 +128,7 @@ class BestFit:
 
     def _heading(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"
+        state += " but NOT RELIABLE" * (self.converged and not self.reliable)
         return f"Best fit of the {self.diagnostics['objective']}, {state}"
 
     def summary(self) -> FitSummary:
@@ -145,8 +160,9 @@ class BestFit:
 class BestFits(BestFit):
     """The ``.best`` of a `curve_fit` on many curves.
 
-    Each of its values and errors, and ``chi2``, ``dof`` and ``converged``, is an array
-    with an entry for each curve. It has no rivals, and its ``gaussian`` is None.
+    Each of its values, errors and flags, and ``chi2``, ``dof``, ``converged`` and
+    ``reliable``, is an array with an entry for each curve. It has no rivals, and its
+    ``gaussian`` is None.
     """
 
     def _heading(self) -> str:
@@ -164,6 +180,7 @@ class BestFits(BestFit):
             numbers = *interval(values, None), np.median(errors)
             rows.append([name, *(f"{number:.4g}" for number in numbers)])
         lines = [self._heading(), *self.diagnostics["fit_problems"]]
+        lines += self.diagnostics["notes"]
         return FitSummary("\n".join(lines), rows)
 
     def __repr__(self) -> str:

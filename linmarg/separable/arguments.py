@@ -32,6 +32,8 @@ class Parameters(NamedTuple):
     #: A fixed parameter has its value as both.
     low: Array
     high: Array
+    #: The places of the fixed values that were given as integers.
+    integers: tuple[int, ...] = ()
 
     @property
     def is_free(self) -> Array:
@@ -57,6 +59,10 @@ class Parameters(NamedTuple):
             )
         cases = ~np.isnan(self.given), has_low & has_high, has_low, has_high
         return np.asarray(np.select(cases, choices, 1.0))
+
+    def arguments(self, values: Array) -> list[Any]:
+        """Those of f. A fixed integer stays one, since it may count something."""
+        return [int(v) if i in self.integers else v for i, v in enumerate(values)]
 
     def ranges(self) -> dict[str, tuple[float, float]]:
         ends = zip(self.low.tolist(), self.high.tolist(), strict=True)
@@ -177,19 +183,28 @@ def _items(value: Any) -> list[Any]:
     return list(value) if is_several else [value]
 
 
+def _count_in(bounds: Any, f: Callable[..., object]) -> int | None:
+    """How many parameters scipy's form of the bounds has, if f takes any number."""
+    ends = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    if not isinstance(ends, list | tuple | np.ndarray) or len(ends) != 2:
+        return None
+    names, rest = _signature(f)
+    count = max(len(_items(end)) for end in ends)
+    return count if rest and count > max(len(names), 1) else None
+
+
 def read_parameters(
     f: Callable[..., object],
     p0: object,
     bounds: object,
-    fixed: object,
+    fixed: Any,
     x_unit: Unit,
     y_unit: Unit,
 ) -> Parameters:
     p0 = dict(p0) if isinstance(p0, BestFit) else p0
     is_sequence = p0 is not None and not isinstance(p0, Mapping)
-    reader = _Reader(
-        names_of(f, len(_items(p0)) if is_sequence else None), x_unit, y_unit
-    )
+    count = len(_items(p0)) if is_sequence else _count_in(bounds, f)
+    reader = _Reader(names_of(f, count), x_unit, y_unit)
     names, given = reader.names, reader.each(p0, "p0")
     low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
     if bounds is not None:
@@ -212,4 +227,6 @@ def read_parameters(
             raise ValueError(f"{what} has {name}={value}, which is outside its bounds")
     if fixed is not None:
         low, high = (np.where(np.isnan(values), end, values) for end in (low, high))
-    return Parameters(names, np.where(low == high, low, given), low, high)
+    whole = [k for k, v in (fixed or {}).items() if isinstance(v, int | np.integer)]
+    integers = tuple(map(names.index, whole))
+    return Parameters(names, np.where(low == high, low, given), low, high, integers)

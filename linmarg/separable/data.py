@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -14,10 +13,12 @@ from .._algebra.common import Array
 from .._input.alignment import require_aligned, row_labels
 from .._input.arrays import read_complex, read_masked, require
 from .._input.tables import column_names, read_x
-from .._input.units import Unit, split_unit
+from .._input.units import Unit, WithUnit, split_unit
+from .._runtime.errors import InputWarning, warn
+from ..fitting.many.anatomy import Predictors
+from ..fitting.many.plain import CurveFunction, copied
 from ..likelihood import Likelihood
 from .errors import kept_errors, read_errors, softened
-from .function import CurveFunction
 
 #: From a model's x, which has a row for each point, to the x that f takes.
 Form: TypeAlias = Callable[[Array], Array]
@@ -43,7 +44,9 @@ def _read_numbers(xdata: Any) -> Numbers | None:
         values, masks, units = zip(*known, strict=True)
         unit = units[0] if len(set(map(str, units))) == 1 else None
         return Numbers(np.array(values), np.array(masks), unit)
-    is_array = isinstance(xdata, list | tuple | range) or hasattr(xdata, "dtype")
+    is_array = isinstance(xdata, list | tuple | range | WithUnit) or hasattr(
+        xdata, "dtype"
+    )
     if not (is_array or hasattr(xdata, "mjd")) or column_names(xdata):
         return None
     plain, unit = split_unit(xdata)
@@ -56,6 +59,23 @@ def _read_numbers(xdata: Any) -> Numbers | None:
     if getattr(xdata, "dtype", None) == np.float32 and numbers.ndim == 1:
         read_x(xdata)  # It warns if single precision is too coarse.
     return Numbers(numbers, mask, unit)
+
+
+def _warn_of_numpy_dates(x: Any) -> None:
+    if type(x) is np.ndarray and x.dtype.kind in "mM" and x.dtype != "m8[D]":
+        given = "days" if x.dtype.kind == "m" else "Modified Julian Days"
+        warn(
+            f"x is {x.dtype}, which f gets as {given}. scipy would pass its raw "
+            "counts. To choose the unit, pass plain numbers.",
+            InputWarning,
+        )
+
+
+def _columns_in(values: Array, size: int) -> Array:
+    """A view of x with a row for each predictor, if there are ``size`` points."""
+    if values.ndim == 2 and len(values) == size != values.shape[1]:
+        return values.T
+    return values.reshape(-1, size if values.size % size == 0 else values.size)
 
 
 def _by_row(flags: Array, shape: tuple[int, ...]) -> Array | None:
@@ -75,7 +95,7 @@ class CurveData:
                 f'nan_policy must be None, "raise" or "omit", not {nan_policy!r}'
             )
         self.xdata, self.ydata, self._omits = xdata, ydata, nan_policy == "omit"
-        self.x = _read_numbers(xdata)
+        self.nan_policy, self.x = nan_policy, _read_numbers(xdata)
         self.x_unit = self.x and self.x.unit
         self.y_unit = split_unit(ydata)[1]
         self._y, self._y_mask = read_complex(ydata, "y", self.y_unit)
@@ -114,10 +134,10 @@ class CurveData:
     def _xs(self, missing: Array) -> Iterator[tuple[Any, bool]]:
         """What f may get as x, and whether its rows are all there."""
         x, own = self.x, self.xdata
-        if x is None or (type(own) is np.ndarray and own.dtype == float):
-            yield own, True
-        else:
+        if x is not None:
             yield x.values, True
+        if x is None or isinstance(own, range):  # scipy passes a range on as it is.
+            yield own, True
         if x is not None and self._omits and np.isnan(x.values).any():
             with suppress(IndexError):
                 yield x.values[..., ~missing], False
@@ -131,10 +151,11 @@ class CurveData:
                 require(~is_bad, self.x.values, "x", _REMEDY)
 
     def bind(
-        self, f: Callable[..., Any], start: Array, sigma: object, check: bool
+        self, f: Callable[..., Any], start: list[Any], sigma: object, check: bool
     ) -> CurveFunction:
         """Read sigma, and find the form of x that f takes."""
         self._require_aligned(sigma)
+        _warn_of_numpy_dates(self.xdata)
         errors = read_errors(sigma, self._y.shape, self.y_unit)
         is_infinite = np.isinf(errors if errors.ndim == 1 else np.diag(errors))
         missing = self._left_out()
@@ -157,11 +178,11 @@ class CurveData:
         #: What picks those rows from a result of the function.
         self.kept = slice(None) if size == len(self.rows) else self.rows
         self._sigma = kept_errors(errors, self.missing)
-        self._soft_sigma, self.noise = softened(self._sigma, self.rows)
+        self.noise = softened(self._sigma, self.rows)
         return function
 
     def _function(
-        self, f: Callable[..., Any], start: Array, missing: Array
+        self, f: Callable[..., Any], start: list[Any], missing: Array
     ) -> CurveFunction:
         """Plain numbers are the quickest x, and serve if f makes the same of them."""
         own, expected, shape = None, None, self._y.shape
@@ -199,12 +220,6 @@ class CurveData:
             raise failure
         return own
 
-    def softened(self) -> CurveData:
-        """The same, with tiny errors on any exact rows."""
-        other = copy.copy(self)
-        other._sigma = self._soft_sigma
-        return other
-
     def predictors(self) -> list[Array]:
         """The numbers of each variable in x, from which scales are taken."""
         if self.x is None:
@@ -215,13 +230,29 @@ class CurveData:
             )
             return [part.values.ravel() for part in parts if part is not None]
         values = np.where(self.x.mask, np.nan, self.x.values)
-        if values.ndim == 2 and len(values) == len(self.y) != values.shape[1]:
-            return list(values.T)
-        return list(
-            values.reshape(
-                -1, len(self.y) if values.size % len(self.y) == 0 else values.size
-            )
-        )
+        return list(_columns_in(values, len(self.y)))
+
+    def variables(self, function: CurveFunction) -> Predictors:
+        """The predictors in the x that f takes, and how to replace them."""
+        x, columns = function.x, self.predictors()
+        counted = [c[self.rows] if len(c) == len(self.y) else c for c in columns]
+        if self.x is not None and type(x) is np.ndarray:
+
+            def as_array(others: list[Array]) -> Array:
+                found = np.empty(x.shape)
+                _columns_in(found, function.size)[:] = others
+                return found
+
+            return Predictors(list(_columns_in(x, function.size)), counted, as_array)
+        names = [k for k in column_names(x) or () if _read_numbers(x[k]) is not None]
+
+        def as_table(others: list[Array]) -> Any:
+            found = copied(x)
+            for name, column in zip(names, others, strict=True):
+                found[name] = column.reshape(np.shape(x[name]))
+            return found
+
+        return Predictors(columns, counted, as_table if names else None)
 
     def likelihood(
         self, function: CurveFunction, **options: Any

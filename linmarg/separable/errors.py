@@ -8,7 +8,7 @@ import numpy as np
 from .._algebra.common import Array
 from .._algebra.covariance import Diagonal, Whitener
 from .._input.arrays import as_factor, read_masked, require
-from .._input.units import Unit, combine, span
+from .._input.units import Unit, combine, span, split_unit
 from .._runtime.errors import InputWarning, warn
 
 #: An exact row has this share of the least other error, which meets it to 12 digits.
@@ -22,7 +22,7 @@ def read_errors(sigma: Any, shape: tuple[int, ...], unit: Unit) -> Array:
     if sigma is None:
         return np.ones(1)
     size = math.prod(shape)
-    is_matrix = np.shape(sigma) == (size, size) and size > 1
+    is_matrix = np.shape(split_unit(sigma)[0]) == (size, size) and size > 1
     unit = combine("", unit, -2) if is_matrix else span(unit)
     errors, mask = read_masked(sigma, "sigma", unit)
     errors[mask] = np.inf
@@ -45,12 +45,12 @@ def kept_errors(errors: Array, missing: Array) -> Array:
     return np.asarray(errors[np.ix_(kept, kept)] if errors.ndim == 2 else errors[kept])
 
 
-def softened(sigma: Array, rows: Array) -> tuple[Array, Whitener]:
+def softened(sigma: Array, rows: Array) -> Whitener:
     """Exact rows are given a tiny error, and a warning."""
     if sigma.ndim == 2:
         factor = as_factor(sigma, "sigma")
         if not factor.singular:
-            return sigma, factor
+            return factor
         warn(
             f"sigma is a singular covariance, of rank {factor.root().shape[1]} for "
             f"{len(sigma)} points, so some combinations of the data count as exact. If "
@@ -60,20 +60,28 @@ def softened(sigma: Array, rows: Array) -> tuple[Array, Whitener]:
         variance = np.diag(sigma)
         floor = np.where(variance > 0, variance, variance.max() or 1)
         sigma = sigma + np.diag(_EXACT_VARIANCE * floor)
-        return sigma, as_factor(sigma, "sigma")
+        return as_factor(sigma, "sigma")
     if sigma.min() > 0:
-        return sigma, Diagonal(sigma)
-    if (sigma < 0).any():
-        row = rows[(sigma < 0).argmax()]
-        warn(f"sigma[{row}] is negative. Its size is used.", InputWarning)
-    if not sigma.all():
-        warn(
-            f"sigma[{rows[np.abs(sigma).argmin()]}] is zero, so the curve must pass "
-            "through that point exactly. If that is not meant, mask the row or give it "
-            "an error.",
-            InputWarning,
-        )
+        return Diagonal(sigma)
+    for is_odd in sigma < 0, sigma == 0:
+        if is_odd.any():
+            first = is_odd.argmax()
+            warn(complaint_about(sigma[first], str(rows[first])), InputWarning)
+    sigma = positive(sigma)
+    return Diagonal(sigma)
+
+
+def complaint_about(error: float, place: str) -> str:
+    if error < 0:
+        return f"sigma[{place}] is negative. Its size is used."
+    return (
+        f"sigma[{place}] is zero, so the curve must pass through that point exactly. "
+        "If that is not meant, mask the row or give it an error."
+    )
+
+
+def positive(sigma: Array) -> Array:
+    """The sizes of each curve's errors, with a tiny one in the place of a zero."""
     sizes = np.abs(sigma)
-    least = sizes[sizes > 0].min() if sizes.any() else 1.0
-    sigma = np.where(sizes > 0, sizes, _EXACT * least)
-    return sigma, Diagonal(sigma)
+    least = sizes.min(axis=-1, keepdims=True, initial=np.inf, where=sizes > 0)
+    return np.where(sizes == 0, _EXACT * np.where(least < np.inf, least, 1.0), sizes)

@@ -15,6 +15,7 @@ from .._input.tables import X
 from .._runtime.pickling import dumps
 from ..bases import Basis
 from ..fitting.local.problem import UNDEFINED
+from ..fitting.many.plain import CurveFunction, copied
 from ..gaussian import Gaussian
 from ..model import LinearGaussianModel
 from ..model.structure.structure import RESERVED
@@ -23,7 +24,6 @@ from ..prior import GaussianPrior
 from ..target.priors import Range
 from .arguments import Parameters
 from .data import CurveData
-from .function import CurveFunction, copied
 from .splitting import Split
 
 #: A function with no linear parameter is one column, with this coefficient frozen at 1.
@@ -39,7 +39,9 @@ def caller(
     function: CurveFunction, parameters: Parameters, x: object = None
 ) -> Callable[[Mapping[str, Any]], Any]:
     """f of its free parameters by name, at the user's own x or at another."""
-    fixed = dict(zip(parameters.names, parameters.low, strict=True))
+    fixed = dict(
+        zip(parameters.names, parameters.arguments(parameters.low), strict=True)
+    )
 
     def call(values: Mapping[str, Any]) -> Any:
         arguments = [values.get(name, fixed[name]) for name in parameters.names]
@@ -145,15 +147,15 @@ def posterior_of(
     data: CurveData,
     parameters: Parameters,
     split: Split,
-    priors: Mapping[str, object] | None = None,
     prior: GaussianPrior | Gaussian | None = None,
     scale: float = 1.0,
 ) -> MarginalPosterior:
-    """The nonlinear parameters are uniform in their ranges, unless in ``priors``."""
+    """The nonlinear parameters are uniform in their ranges."""
     parts = _Parts(function, data, parameters, split)
     basis, ranges = _FunctionBasis(parts), parameters.ranges()
     with np.errstate(all="ignore"):
-        example = dict(zip(parameters.names, parameters.start(), strict=True))
+        start = parameters.arguments(parameters.start())
+        example = dict(zip(parameters.names, start, strict=True))
         has_rest = None in split.parts(caller(function, parameters), example)
     mean = basis.rest() if split.linear and has_rest else None
     likelihood = data.likelihood(
@@ -162,9 +164,7 @@ def posterior_of(
     if not split.linear:
         prior = GaussianPrior(1, std=0)
     model = LinearGaussianModel(basis, prior or GaussianPrior(std=np.inf), likelihood)
-    priors = {name: Range(*ranges[name]) for name in parts.nonlinear} | dict(
-        priors or {}
-    )
+    priors = {name: Range(*ranges[name]) for name in parts.nonlinear}
     bounds = {k: ranges[k] for k in split.linear if np.isfinite(ranges[k]).any()}
     return MarginalPosterior(
         model,

@@ -1,12 +1,16 @@
 """The arguments of `curve_fit` that choose and steer scipy's own optimizer."""
 
+import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._algebra.common import EPS, Array
-from .function import CurveFunction
+from .._algebra.common import Array
+from .._input.arrays import require_known
+from ..fitting.many.calls import Calls
+from ..fitting.many.loss import Loss
 
 #: The keywords of `scipy.optimize.leastsq`. Any other calls for `least_squares`.
 _OF_LEASTSQ = {
@@ -19,28 +23,20 @@ _OF_LEASTSQ = {
     "factor",
     "diag",
 }
+#: The options whose last axis runs over the parameters.
+_FOR_EACH_PARAMETER = "diag", "x_scale", "diff_step", "jac_sparsity"
 #: scipy's own limit on calls is this many for each parameter, and for one more.
 _USUAL_CALLS = 200
 #: MINPACK takes the same path with these as with scipy's, and goes a little further.
 _TOLERANCES = {"ftol": 1e-13, "xtol": 1e-10}
 
 
-def _huber(z: Array) -> tuple[Array, Array, Array]:
-    large = np.maximum(z, 1)
-    return np.where(z > 1, 2 * z**0.5 - 1, z), large**-0.5, -0.5 * (z > 1) * large**-1.5
+@functools.cache
+def _of_least_squares() -> set[str]:
+    from scipy.optimize import least_squares
 
-
-#: Each loss of a squared residual z, with its first and second derivatives.
-_LOSSES: dict[str, Callable[[Array], Any]] = {
-    "soft_l1": lambda z: (
-        2 * z / ((1 + z) ** 0.5 + 1),
-        (1 + z) ** -0.5,
-        -0.5 * (1 + z) ** -1.5,
-    ),
-    "huber": _huber,
-    "cauchy": lambda z: (np.log1p(z), 1 / (1 + z), -((1 + z) ** -2)),
-    "arctan": lambda z: (np.arctan(z), 1 / (1 + z * z), -2 * z / (1 + z * z) ** 2),
-}
+    ours = {"fun", "x0", "jac", "bounds", "method", "args", "kwargs"}
+    return {*inspect.signature(least_squares).parameters, "maxfev", "col_deriv"} - ours
 
 
 class Options:
@@ -53,6 +49,8 @@ class Options:
             raise ValueError(f'method must be "lm", "trf" or "dogbox", not {method!r}')
         if method == "lm" and is_bounded:
             raise ValueError('method "lm" takes no bounds. Use "trf" or "dogbox".')
+        if not (jac is None or callable(jac) or jac in ("2-point", "3-point", "cs")):
+            raise ValueError('jac must be a function, "2-point", "3-point" or "cs"')
         is_plain = (
             not is_bounded
             and keywords.keys() <= _OF_LEASTSQ
@@ -60,98 +58,114 @@ class Options:
         )
         self.method = method or ("lm" if is_plain else "trf")
         self._uses_leastsq = self.method == "lm" and is_plain
+        if not self._uses_leastsq:
+            _require_of_least_squares(keywords)
         self._jac, self._keywords = jac, dict(keywords)
         self._is_transposed = self._keywords.pop("col_deriv", False)
         self._most_calls = keywords.get("max_nfev") or keywords.get("maxfev")
         if not self._uses_leastsq:
             self._keywords.pop("maxfev", None)
             self._keywords["max_nfev"] = self._most_calls
-        else:
+        elif not self._most_calls:  # A limit that suffices for scipy must suffice here.
             self._keywords = _TOLERANCES | self._keywords
-        loss = keywords.get("loss", "linear")
-        if not (callable(loss) or loss == "linear" or loss in _LOSSES):
-            raise ValueError(
-                f"loss must be a function, 'linear' or one of {list(_LOSSES)}"
-            )
-        self.loss = loss if callable(loss) else _LOSSES.get(loss)
-        self._scale = float(keywords.get("f_scale", 1.0))
+        self.loss = Loss(keywords.get("loss", "linear"), keywords.get("f_scale", 1.0))
 
-    def _loss_at(self, residuals: Array) -> tuple[Array, Array]:
-        """The scaled squares, and the loss with its two derivatives."""
-        assert self.loss is not None
-        squares = (residuals / self._scale) ** 2
-        return squares, np.reshape(self.loss(squares.ravel()), (3, *squares.shape))
+    def _for_some(self, places: Array, count: int) -> dict[str, Any]:
+        """The keywords, for the parameters in those places among so many."""
+        keywords = dict(self._keywords)
+        for name in _FOR_EACH_PARAMETER if len(places) < count else ():
+            if np.shape(value := keywords.get(name, 0))[-1:] == (count,):
+                value = value.toarray() if hasattr(value, "toarray") else value
+                keywords[name] = np.asarray(value)[..., places]
+        return keywords
 
-    def losses(self, residuals: Array) -> Array:
-        """Their squares, or what the loss puts in the place of those."""
-        if self.loss is None:
-            return residuals * residuals
-        return np.asarray(self._scale**2 * self._loss_at(residuals)[1][0])
-
-    def total_loss(self, residuals: Array) -> float:
-        is_plain = self.loss is None
-        return float(
-            residuals @ residuals if is_plain else self.losses(residuals).sum()
-        )
-
-    def weighted(self, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
-        """Residuals and a Jacobian whose least squares have the loss's curvature."""
-        if self.loss is None:
-            return residuals, jacobian
-        squares, (_, slope, bend) = self._loss_at(residuals)
-        weights = np.sqrt(np.maximum(slope + 2 * bend * squares, EPS))
-        return residuals * slope / weights, jacobian * weights[..., None]
-
-    def reweighted(self, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
-        """The same for a parabola that lies above the loss, so no step overshoots."""
-        if self.loss is None:
-            return residuals, jacobian
-        weights = np.sqrt(np.maximum(self._loss_at(residuals)[1][1], 0))
-        return residuals * weights, jacobian * weights[..., None]
-
-    def user_jacobian(self, function: CurveFunction, values: Array) -> Array:
-        found = self._jac(function.fresh_x(), *values)
+    def _user_jacobian(self, calls: Calls, point: Array, x: Array | None) -> Array:
+        """With a row for each point of the curve, and a column for each argument."""
+        arguments, function = calls.arguments(point), calls.function
+        is_there = slice(None) if x is None else ~np.isnan(x)
+        found = self._jac(function.fresh_x() if x is None else x[is_there], *arguments)
         found = found.toarray() if hasattr(found, "toarray") else found
         found = np.asarray(found, function.dtype)
-        found = found.T if self._is_transposed else found
-        return found.reshape(-1, len(values))
+        whole = np.zeros((function.size, len(arguments)), function.dtype)
+        whole[is_there] = (found.T if self._is_transposed else found).reshape(
+            -1, len(arguments)
+        )
+        return whole
 
     def run(
         self,
+        calls: Calls,
         residuals: Callable[[Array], Array],
-        jacobian: Callable[[Array], Array],
+        transform: Callable[[Array], Array],
         start: Array,
-        low: Array,
-        high: Array,
+        ends: tuple[Array, Array],
+        x: Array | None,
     ) -> tuple[Array, bool]:
         """Where the optimizer ends, and whether a tight limit on calls ended it."""
         from scipy import optimize
 
-        slopes = _remembering(jacobian) if callable(self._jac) else None
-        is_tight = (self._most_calls or np.inf) < _USUAL_CALLS * (len(start) + 1)
-        if self._uses_leastsq and len(residuals(start)) >= len(start):
+        is_free = ends[0] < ends[1]
+        places = np.asarray(calls.free)[is_free]
+
+        def whole(point: Array) -> Array:
+            found = start.copy()
+            found[is_free] = point
+            return found
+
+        def slopes(point: Array) -> Array:
+            return transform(self._user_jacobian(calls, whole(point), x)[:, places])
+
+        misfit = _remembering(
+            residuals if is_free.all() else lambda p: residuals(whole(p))
+        )
+        jacobian = _remembering(slopes) if callable(self._jac) else None
+        keywords, first = (
+            self._for_some(places, len(calls.arguments(start))),
+            start[is_free],
+        )
+        is_tight = (self._most_calls or np.inf) < _USUAL_CALLS * (len(first) + 1)
+        if not np.isfinite(misfit(first)).all():
+            return start, False
+        if self._uses_leastsq and len(misfit(first)) >= len(first):
             end, *_, status = optimize.leastsq(
-                residuals, start, Dfun=slopes, full_output=True, **self._keywords
+                misfit, first, Dfun=jacobian, full_output=True, **keywords
             )
-            return end, is_tight and status == 5
+            return whole(end), is_tight and status == 5
         # Complex steps would need a complex f, and Newton's steps add the same digits.
         scheme = "3-point" if self._jac == "cs" else self._jac or "2-point"
-        method = "trf" if self._uses_leastsq else self.method
-        keywords = {} if self._uses_leastsq else self._keywords
-        found = optimize.least_squares(
-            residuals, start, slopes or scheme, (low, high), method, **keywords
+        method, keywords = (
+            ("trf", {}) if self._uses_leastsq else (self.method, keywords)
         )
-        return found.x, is_tight and found.status == 0
+        bounds = ends[0][is_free], ends[1][is_free]
+        found = optimize.least_squares(
+            misfit, first, jacobian or scheme, bounds, method, **keywords
+        )
+        return whole(found.x), is_tight and found.status == 0
+
+
+def _require_of_least_squares(keywords: dict[str, Any]) -> None:
+    known = _of_least_squares()
+    for name in keywords.keys() - known - _OF_LEASTSQ:
+        ours = "p0 sigma absolute_sigma bounds fixed shared axis nan_policy max_time"
+        try:
+            require_known(
+                [name], [*ours.split(), *sorted(known)], "keyword of curve_fit:"
+            )
+        except (TypeError, ValueError) as error:
+            raise TypeError(str(error)) from None
+    if only_lm := sorted(keywords.keys() - known):
+        raise TypeError(
+            f'{only_lm[0]} is an option of method "lm" alone, with no bounds or loss'
+        )
 
 
 def _remembering(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """scipy asks twice at the start, and a user's function should not see that."""
-    last: dict[bytes, Array] = {}
+    """scipy asks more than once at the start, which a user's f should not see."""
+    last: list[Any] = [None, None]
 
     def remembered(point: Array) -> Array:
-        if (key := point.tobytes()) not in last:
-            last.clear()
-            last[key] = function(point)
-        return last[key]
+        if (key := point.tobytes()) != last[0]:
+            last[:] = key, function(point)
+        return last[1]  # type: ignore[no-any-return]
 
     return remembered

@@ -80,6 +80,22 @@ def _is_linear(split: Split, call: Call, examples: Examples) -> bool:
         return False
 
 
+def _bends(call: Call, name: str, example: Mapping[str, float]) -> bool:
+    """Whether f is plainly nonlinear near the example, which spares it wild values."""
+    try:
+        with np.errstate(all="ignore"):
+            first, middle, last = (
+                1.0 * np.asarray(call({**example, name: example[name] * factor}))
+                for factor in (1.0, 0.95, 0.9)
+            )
+            return bool(
+                np.abs(first - 2 * middle + last).max()
+                > _TOLERANCE * np.abs(middle).max()
+            )
+    except Exception:  # The full test meets it again.
+        return False
+
+
 def find_linear(
     call: Call, names: Sequence[str], examples: Examples, unbounded: set[str]
 ) -> Split:
@@ -90,8 +106,12 @@ def find_linear(
     """
 
     def attempt(linear: Sequence[str]) -> Split | None:
-        splits = (Split(tuple(linear), is_followed) for is_followed in (True, False))
-        return next((s for s in splits if _is_linear(s, call, examples)), None)
+        if _is_linear(split := Split(tuple(linear)), call, examples):
+            return split
+        if len(linear) == 1 and _bends(call, linear[0], examples[0]):
+            return None
+        split = Split(tuple(linear), is_followed=False)
+        return split if _is_linear(split, call, examples) else None
 
     singles = [name for name in names if attempt([name])]
     if together := attempt(singles):

@@ -222,7 +222,6 @@ def test_the_remedy_for_a_large_chi2_is_an_argument_of_curve_fit():
         lm.curve_fit(decay, x, y, P0, 0.05, absolute_sigma=True)
 
 
-@pytest.mark.filterwarnings("ignore::linmarg.FitWarning")
 @pytest.mark.parametrize("edge", np.linspace(0.3, 0.7, 5))
 def test_a_parameter_with_no_slope_spoils_no_other_error(edge):
     def step(x, a, edge, c):
@@ -233,4 +232,4 @@ def test_a_parameter_with_no_slope_spoils_no_other_error(edge):
     _, pcov = lm.curve_fit(step, grid, data, [2, edge, 1], 0.3, True)
     design = np.column_stack([grid > edge, np.ones(40)]) / 0.3
     assert_allclose(pcov[::2, ::2], np.linalg.inv(design.T @ design), 1e-6)
-    assert pcov[1, 1] == np.inf
+    assert 0.25 < np.sqrt(pcov[1, 1]) / grid[1] < 2

@@ -129,11 +129,11 @@ def test_bad_calls(options, message):
         lm.curve_fit(decay, x, y, **options)
 
 
-def test_a_search_that_fails_says_so(monkeypatch):
-    def fail(*args, **options):
-        raise ValueError("no way")
-
-    monkeypatch.setattr("linmarg.separable.strategy.find_optima", fail)
-    x = np.linspace(0, 10, 30)
-    with pytest.warns(lm.FitWarning, match="search failed.*no way"):
-        lm.curve_fit(lambda x, a, w: a * np.sin(w * x), x, np.sin(3 * x), rng=0)
+def test_a_search_that_cannot_cover_its_ranges_says_so(monkeypatch):
+    monkeypatch.setattr("linmarg.fitting.many.blind._MOST_NUMBERS", 30 * 2**10)
+    x = np.sort(np.random.default_rng(0).uniform(0, 10, 30))
+    with pytest.warns(lm.FitWarning, match="more frequencies than the search"):
+        fit = lm.curve_fit(
+            lambda x, a, w: a * np.sin(w * x), x, np.sin(3 * x), bounds={"w": (1, 1e5)}
+        )
+    assert not fit.best.reliable

@@ -270,7 +270,7 @@ def test_a_covariance_with_the_shape_of_y_is_warned_of():
     with pytest.warns(lm.InputWarning, match="If it is a covariance"):
         lm.curve_fit(decay, T, y, sigma=cov)
     popt, _ = lm.curve_fit(decay, T, y[..., None, :], sigma=cov)
-    assert_allclose(popt[:2, 0], lm.curve_fit(decay, T, y[:2], sigma=cov)[0])
+    assert_allclose(popt[1:, 0], lm.curve_fit(decay, T, y[1:], sigma=cov)[0])
 
 
 def test_a_curve_of_zeros_does_not_converge_by_cancelling_a_shared_offset():

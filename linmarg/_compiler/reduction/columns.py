@@ -1,7 +1,7 @@
 """A trace compiled by itself: its columns for a batch, or their normal equations."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from ..._runtime.statements import (
     when,
 )
 from ..graph.recorder import NotTraceableError, Recorder
+from ..graph.symbols import Symbols
 from ..graph.trace import Leaf, LeafKind, Trace
 from .filler import fill_record, filler_for
 from .records import Fill
@@ -249,24 +250,20 @@ class Columns:
 
 
 def compiled_rows(
-    function: Callable[[Any], Sequence[Any]], count: int
+    function: Callable[[Array], Array], count: int
 ) -> Callable[[Array], Array]:
     """A function from ``count`` rows to other rows, which treats each column alike.
 
-    It may use only NumPy's ufuncs and `numpy.where`. A very long one stays in NumPy.
+    It may use what `Symbols` allows. A very long one stays in NumPy.
     """
-
-    def in_numpy(rows: Array) -> Array:
-        return np.array(function(rows), float)
-
     if not can_compile():
-        return in_numpy
+        return function
     recorder, names = Recorder(1), [str(i) for i in range(count)]
+    rows = Symbols.of([recorder.add(Leaf(LeafKind.PARAMETER, k)) for k in names])
     try:
-        results = function([recorder.add(Leaf(LeafKind.PARAMETER, k)) for k in names])
-        outputs = tuple(recorder.lift(result).step for result in results)
+        outputs = tuple(recorder.lift(row[0]).step for row in function(rows))
     except NotTraceableError:
-        return in_numpy
+        return function
     whole = Trace(tuple(recorder.steps), outputs, (), 1)
     trace = whole.select(range(len(outputs)), with_conditions=False)
     columns = Columns(trace, names, np.ones(1))

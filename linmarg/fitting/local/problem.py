@@ -1,7 +1,8 @@
 """What the polish minimizes, and what a fit knows of itself at one point."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -81,6 +82,8 @@ class Estimate(NamedTuple):
     chi2: float
     dof: int
     problems: list[str]
+    #: What the checks of the residuals found, by the names in ``best.flags``.
+    flags: Mapping[str, bool] = MappingProxyType({})
 
 
 class Problem(ABC):

@@ -20,14 +20,16 @@ from ...model.structure.structure import Structure
 from ...results.samples import Samples
 from ...target.densities import Target
 from ..report.findings import (
-    PRESSING,
     PRIOR_CHANCE,
     Findings,
     check_chi2,
     check_outliers,
+    has_structure,
+    order_along,
     piled_up,
     rows_named,
 )
+from ..report.flags import PRESSING
 from .curve_checks import check_curves
 
 #: How many other places are tried, if the fit explains nothing.
@@ -191,11 +193,21 @@ def check_point(
     # rows.
     expected = len(residuals) if uses_prior and not prior.flat.all() else dof
     problems = [of_prior] if of_prior else []
-    problems += check_chi2(float(residuals @ residuals), expected, dof)
-    problems += check_outliers(
-        residuals, dof, noise_is_free, partial(_places, structure, data)
-    )
-    return Findings(chi2, dof, problems)
+    of_chi2 = check_chi2(float(residuals @ residuals), expected, dof)
+    places = partial(_places, structure, data)
+    of_outliers = check_outliers(residuals, dof, noise_is_free, places)
+    parts = (part.residuals(found.values) for part in data)
+    along_x = [
+        part[order_along(dataset.x, len(part))]
+        for part, dataset in zip(parts, structure.datasets, strict=True)
+    ]
+    size = _chi2(data, 0 * found.values)
+    flags = {
+        "chi2": bool(of_chi2),
+        "outliers": bool(of_outliers),
+        "structure": has_structure(np.concatenate(along_x), dof, size),
+    }
+    return Findings(chi2, dof, problems + of_chi2 + of_outliers, flags)
 
 
 def _gain_beyond(
@@ -244,7 +256,7 @@ def check_samples(target: Target, samples: Samples) -> dict[str, object]:
     point = np.array([best[name] for name in target.names])
     if curves := structure_of(target.model).curves:
         drawn = np.transpose([np.ravel(best[name]) for name in target.model.names])
-        chi2, dof, problems = check_curves(
+        chi2, dof, problems, _ = check_curves(
             target, curves, point, drawn if bounds else None
         )
     else:
@@ -253,7 +265,7 @@ def check_samples(target: Target, samples: Samples) -> dict[str, object]:
             draws = target.draw_linear(np.repeat(point[:, None], _DRAWS, 1), stream(0))
             weighted = draws[list(bounds.priors)].mean(axis=1)
         found = coefficients_at(target, point, weighted)
-        chi2, dof, problems = check_point(target, point, found)
+        chi2, dof, problems, _ = check_point(target, point, found)
     problems += _piles(target, samples, point)
     # A run that has not found the peak says nothing of the model.
     return {

@@ -8,7 +8,14 @@ from ..._input.messages import listing
 from ...model.linear_gaussian import structure_of
 from ...model.structure.many_curves import ManyCurves
 from ...target.densities import Target
-from ..report.findings import PRIOR_CHANCE, Findings, check_chi2, check_outliers
+from ..report.findings import (
+    PRIOR_CHANCE,
+    Findings,
+    check_chi2,
+    check_outliers,
+    has_structure,
+    order_along,
+)
 
 
 def check_curves(
@@ -27,9 +34,9 @@ def check_curves(
             curves.at(values, is_fit=True, prior=p) for p in (prior, prior.flattened())
         )
         mean, wanted = (p.solve(with_evidence=False).mean[0] for p in (given, alone))
-        residuals = given.residuals(mean if coefficients is None else coefficients)[
-            curves.is_kept
-        ]
+        by_curve = given.residuals(mean if coefficients is None else coefficients)
+        residuals = by_curve[curves.is_kept]
+        size = np.sum(given.residuals(0 * mean) ** 2)
         least = np.sum(alone.residuals(wanted) ** 2)
     of_curve = {*dataset.basis.parameters, *dataset.mean_parameters} & {*target.names}
     is_free = prior.flattened().flat
@@ -60,6 +67,13 @@ def check_curves(
         return f"(curve, row) {listing(pairs, 10)}"
 
     noise_is_free = bool({*dataset.noise.parameters} & {*target.names})
-    problems += check_chi2(chi2, len(residuals) if proper else dof, dof)
-    problems += check_outliers(residuals, dof, noise_is_free, places)
-    return Findings(chi2, dof, problems)
+    of_chi2 = check_chi2(chi2, len(residuals) if proper else dof, dof)
+    of_outliers = check_outliers(residuals, dof, noise_is_free, places)
+    order = order_along(dataset.x, by_curve.shape[1])
+    along_x = by_curve[:, order][curves.is_kept[:, order]]
+    flags = {
+        "chi2": bool(of_chi2),
+        "outliers": bool(of_outliers),
+        "structure": has_structure(along_x, dof, size),
+    }
+    return Findings(chi2, dof, problems + of_chi2 + of_outliers, flags)

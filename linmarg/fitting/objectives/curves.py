@@ -17,8 +17,9 @@ from ...gaussian import from_factor
 from ...model.structure.many_curves import ManyCurves, Problems, Solved
 from ...results.best_fit import BestFit
 from ...target.densities import Target
+from ..local.box import Box, Scatter
 from ..local.problem import LEAST_SCATTER, Curvature, Estimate, Jacobian, involved_in
-from ..local.side_by_side import Box, Scatter, polish_each
+from ..local.side_by_side import polish_each
 from .curve_checks import check_curves
 from .objective import Kind, Objective, or_nan
 

@@ -329,6 +329,7 @@ def optimize(
     """``starts`` has a row for each point to polish, or is None for a search."""
     if starts is None and not target.names:
         starts = np.zeros((1, 0))
+    is_searched = starts is None
     example = target.space.draw(stream(0), 1)[:, 0] if starts is None else starts[0]
     bounds, structure = target.bounds, structure_of(target.model)
     curves, doubts = structure.curves, list[str]()
@@ -362,6 +363,7 @@ def optimize(
         optima = labelled_alike(target, sets, optima)
     fit = with_rivals(objective, optima, objective.space.circular)
     fit = with_copies_in_order(target, sets, fit)
+    fit.facts.update(searched=is_searched)
     fit.facts.update(doubts=doubts, seed=seed, time_limited=clock.has_interfered)
     nonlinear = *target.names, *target.fixed
     if isinstance(objective, CurvesObjective):

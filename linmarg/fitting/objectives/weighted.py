@@ -74,9 +74,7 @@ class WeightedObjective(Objective):
         found = super().estimate(point)
         nonlinear, weighted = np.split(point, [len(self._given.names)])
         coefficients = coefficients_at(self._given, nonlinear, weighted)
-        chi2, dof, problems = check_point(self._given, nonlinear, coefficients)
+        findings = check_point(self._given, nonlinear, coefficients)
         names = tuple(self._coefficients.get(name, name) for name in found.names)
         fixed = {k: value for k, value in found.fixed.items() if k not in names}
-        return found._replace(
-            names=names, fixed=fixed, chi2=chi2, dof=dof, problems=problems
-        )
+        return found._replace(names=names, fixed=fixed, **findings._asdict())

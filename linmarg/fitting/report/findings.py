@@ -1,33 +1,48 @@
-"""The checks of a fit that need only its residuals.
+"""The sentences that say what the checks of one fit have found."""
 
-The chances below are those of a false alarm on data that do come from the model.
-"""
-
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ..._algebra.common import Array
 from ..._input.messages import listing
+from .flags import (
+    EXACT,
+    is_chi2_large,
+    neighbour_correlation,
+    outlier_limits,
+    structure_score,
+)
 
-#: For χ² and for outliers.
-_CHANCE = 5e-4
-#: For the prior. It is far smaller, since a search favours columns that fit the noise.
+#: The chance of a false alarm about a prior. It is tiny, since a search favours columns
+#: that fit the noise.
 PRIOR_CHANCE = 1e-8
-#: A χ² for each degree of freedom below this is never "far too large".
-_LARGE_CHI2 = 1.3
-#: A Gaussian's σ over its median deviation, and the efficiency of that estimate.
-_MAD_TO_STD, _MAD_EFFICIENCY = 1.4826, 0.37
-#: It presses on the edge if the likelihood would peak this many errors beyond it.
-PRESSING = 3.0
 
 
 class Findings(NamedTuple):
     chi2: float
     dof: int
     problems: list[str]
+    #: By the names in ``best.flags``.
+    flags: Mapping[str, bool]
+
+
+def order_along(x: Any, size: int) -> Array:
+    """What sorts so many residuals along x. Any imaginary parts stay last."""
+    is_numbers = isinstance(x, np.ndarray) and x.dtype.kind in "fiu" and x.size > 0
+    if not is_numbers or size % len(x):
+        return np.arange(size)
+    order = np.lexsort(x.reshape(len(x), -1).T[::-1])
+    return np.add.outer(np.arange(0, size, len(x)), order).ravel()
+
+
+def has_structure(residuals: Array, dof: int, size: float) -> bool:
+    """They are in the order of x. ``size`` is the squared norm of the data."""
+    if not residuals @ residuals > EXACT**2 * size:
+        return False
+    counts = np.array([len(residuals)]), np.array([dof])
+    return bool(structure_score(neighbour_correlation(residuals[None]), *counts)[0] > 1)
 
 
 def piled_up(name: str, edge: float) -> str:
@@ -45,15 +60,11 @@ def check_outliers(
     residuals: Array, dof: int, noise_is_free: bool, name: Callable[[Array], str]
 ) -> list[str]:
     """``name`` says where the marked residuals are in the user's data."""
-    sizes, tail = np.abs(residuals), 0.5 * _CHANCE / max(len(residuals), 1)
+    sizes = np.abs(residuals)
     if dof <= 0:
         return []
-    middle = [(len(sizes) - 1) // 2, len(sizes) // 2]
-    median = 0.5 * np.partition(sizes, middle)[middle].sum()
-    robust = _MAD_TO_STD * median * len(sizes) / dof
-    by_scatter = -special.stdtrit(_MAD_EFFICIENCY * dof, tail) * robust
-    by_errors = -special.ndtri(tail) * max(1.0, robust)
-    limit = min(by_errors, by_scatter) if noise_is_free and robust > 1e-3 else by_errors
+    counts = np.array([len(sizes)]), np.array([dof])
+    limit = outlier_limits(sizes[None], *counts, noise_is_free)[0]
     if sizes.max() <= limit:
         return []
     return [
@@ -69,8 +80,7 @@ def check_chi2(
     dof: int,
     remedy: str = "fit the noise with jitter= or scale=",
 ) -> list[str]:
-    is_large = expected > 0 and chi2 > _LARGE_CHI2 * expected
-    if not (is_large and special.chdtrc(expected, chi2) < _CHANCE):
+    if not is_chi2_large(np.array([chi2]), np.array([expected]))[0]:
         return []
     return [
         f"χ² is {chi2:.4g} for {max(dof, 0)} degrees of freedom, which is far too "

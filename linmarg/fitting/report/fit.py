@@ -13,16 +13,16 @@ from ..._runtime.errors import FitWarning, warn
 from ...gaussian import from_factor
 from ...results.best_fit import BestFit, covariance_of
 from ..local.problem import Estimate, Optimum, Problem
-from .findings import PRESSING, piled_up
+from .findings import piled_up
+from .flags import BEYOND_RANGE, FLAGS, SAME, at_edges
 
 #: An optimum is a rival if it has a hundredth of the best one's density.
 RIVAL_DEPTH = math.log(100)
-#: Two points are one if they differ by fewer errors than this, and so are two curves.
-SAME = 0.05
-#: A pull on an edge counts only if the density falls by e within this share of it.
-_STEEP = 0.1
-#: A parameter with an error this many times its range is not determined.
-_BEYOND_RANGE = 100.0
+_STRUCTURE = (
+    "Neighbouring residuals are correlated along x, as a wrong optimum or a wrong "
+    "model leaves them. Plot the fit. If the noise itself is correlated, the errors "
+    "are too small."
+)
 
 
 class Fit(NamedTuple):
@@ -34,16 +34,16 @@ class Fit(NamedTuple):
     #: What goes into the diagnostics. The search's sentences are under "doubts".
     facts: dict[str, object]
 
-    def is_doubtful(self) -> bool:
+    def may_warn(self) -> bool:
         """Whether its `BestFit` might have a warning. This is far quicker to tell."""
-        estimate = self.estimate
-        if estimate.problems or self.facts.get("doubts") or not self.converged:
-            return True
-        errors = np.sqrt((estimate.root**2).sum(axis=1))
-        room = np.minimum(
-            estimate.values - estimate.low, estimate.high - estimate.values
+        flags, facts = self.estimate.flags, self.facts
+        is_flagged = any(
+            is_set for name, is_set in flags.items() if name != "structure"
         )
-        return bool((estimate.is_undetermined | ~(room > SAME * errors)).any())
+        has_structure = flags["structure"] and facts["searched"]
+        return bool(
+            is_flagged or has_structure or facts["doubts"] or not self.converged
+        )
 
 
 def _is_among(point: Array, known: list[tuple[Array, Array]], circular: Array) -> bool:
@@ -81,22 +81,21 @@ def _of_edges(
     estimate: Estimate, errors: Array, linear: Collection[str]
 ) -> tuple[list[str], list[str]]:
     """The problems and the notes of parameters that lie at an end of their range."""
-    problems, notes = [], []
-    columns = estimate.values, estimate.low, estimate.high, errors, estimate.gradient
-    rows = np.transpose(columns).tolist()
-    for name, (value, low, high, error, slope) in zip(
-        estimate.names, rows, strict=True
-    ):
-        edge = low if value - low < high - value else high
+    problems, notes, low, high = [], [], estimate.low, estimate.high
+    with np.errstate(invalid="ignore"):
+        found = at_edges(estimate.values, errors, estimate.gradient, low, high)
+    for i in np.flatnonzero(found[0]):
+        name, value = estimate.names[i], estimate.values[i]
         if name in linear:
-            notes += [f"{name!r} is held at a bound."] if value == edge else []
-        elif abs(value - edge) < SAME * min(error, _STEEP * (high - low)) < math.inf:
-            notes.append(
-                f"{name!r} is at the edge of its range, so its error is one-sided."
+            notes.append(f"{name!r} is held at a bound.")
+            continue
+        notes.append(
+            f"{name!r} is at the edge of its range, so its error is one-sided."
+        )
+        if found[1][i]:
+            problems.append(
+                piled_up(name, min(low[i], high[i], key=lambda e: abs(e - value)))
             )
-            is_steep = _STEEP * abs(slope) * min(abs(edge), high - low) > 1
-            if is_steep and abs(slope) * error > PRESSING:
-                problems.append(piled_up(name, edge))
     return problems, notes
 
 
@@ -123,7 +122,7 @@ def as_best_fit(
     free = tuple(name for name in linear + nonlinear if name in place)
     order = [place[name] for name in free]
     errors = covariance_of(estimate.root, estimate.is_undetermined).std()
-    is_vast = errors > _BEYOND_RANGE * (estimate.high - estimate.low)
+    is_vast = errors > BEYOND_RANGE * (estimate.high - estimate.low)
     errors[is_vast & np.isin(estimate.names, nonlinear)] = np.inf
     covariance = covariance_of(estimate.root[order], np.isinf(errors[order]))
     values = {
@@ -141,7 +140,12 @@ def as_best_fit(
     piled, notes = _of_edges(estimate, errors, set(linear))
     facts = dict(fit.facts)
     doubts: list[str] = facts.pop("doubts", [])  # type: ignore[assignment]
-    if not fit.converged and not facts.get("time_limited"):
+    found = {"edge": bool(notes), "undetermined": bool(loose)}
+    flags = dict.fromkeys(FLAGS, False) | dict(estimate.flags) | found
+    if flags["structure"]:
+        (problems if facts.get("searched") else notes).append(_STRUCTURE)
+    facts.update(flags=flags, reliable=fit.converged and not doubts)
+    if not (fit.converged or loose or facts.get("time_limited")):
         doubts = [
             "The optimizer stopped before it had converged. Check the model, or polish "
             "again from this result.",

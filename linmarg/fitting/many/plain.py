@@ -6,9 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra.common import Array
-from .._input.arrays import read_complex, read_masked
-from .._input.units import split_unit
+from ..._algebra.common import Array
+from ..._input.arrays import read_complex, read_masked
+from ..._input.units import split_unit
+
+
+class ShapeError(TypeError):
+    """f has returned too few values or too many, as a solver does that gives up."""
 
 
 def copied(x: Any) -> Any:
@@ -29,24 +33,28 @@ class CurveFunction:
     ) -> None:
         self.f, self.x, self.shape, self.dtype = f, x, shape, np.dtype(dtype)
         self.calls = 0
-        self._last: tuple[bytes, Array] | None = None
 
-    def raw(self, values: Iterable[object]) -> Any:
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def on(self, x: Any, shape: tuple[int, ...] | None = None) -> "CurveFunction":
+        """The same function on another x."""
+        return CurveFunction(self.f, x, shape or self.shape, self.dtype)
+
+    def raw(self, values: Iterable[object], x: Any = None) -> Any:
         self.calls += 1
-        self._last = None  # f may be about to overwrite the array that it returned.
-        return self.f(self.fresh_x(), *values)
+        return self.f(self.fresh_x() if x is None else x, *values)
 
     def fresh_x(self) -> Any:
         """No one call shows whether f writes to x: ``x -= 0`` leaves no mark."""
         return self.x.copy() if type(self.x) is np.ndarray else copied(self.x)
 
-    def begin(self, values: Array) -> Array:
+    def begin(self, values: Iterable[object]) -> Array:
         """The first call, which shows the shape of the curve."""
         curve = self._read(self.raw(values))
         self.shape = np.shape(curve) if math.prod(self.shape) == 1 else self.shape
-        self._last = values.tobytes(), self._flat(curve)
-        self._flat_shape = self._last[1].shape
-        return self._last[1]
+        return self._flat(curve)
 
     def _read(self, curve: Any) -> Array:
         if type(curve) is np.ndarray and curve.dtype == self.dtype:
@@ -58,20 +66,16 @@ class CurveFunction:
         if curve.shape != self.shape:
             is_same = np.squeeze(curve).shape == tuple(n for n in self.shape if n != 1)
             if not is_same and curve.size != 1:
-                raise TypeError(
+                raise ShapeError(
                     f"f returns shape {curve.shape}, but ydata has shape {self.shape}"
                 )
             curve = curve if is_same else np.broadcast_to(curve.item(), self.shape)
         return curve.astype(self.dtype).reshape(-1)
 
-    def __call__(self, values: Array) -> Array:
-        key = values.tobytes()
-        if self._last is None or self._last[0] != key:
-            curve = self.raw(values)
-            is_plain = (
-                type(curve) is np.ndarray
-                and curve.shape == self._flat_shape
-                and curve.dtype == self.dtype
-            )
-            self._last = key, curve if is_plain else self._flat(self._read(curve))
-        return self._last[1]
+    def __call__(self, values: Iterable[object]) -> Array:
+        """f may later overwrite the array that it returns."""
+        curve = self.raw(values)
+        is_plain = type(curve) is np.ndarray and curve.dtype == self.dtype
+        if is_plain and curve.shape == self.shape:
+            return curve.ravel()  # type: ignore[no-any-return]
+        return self._flat(self._read(curve))

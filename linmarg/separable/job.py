@@ -1,0 +1,158 @@
+"""From the arguments of `curve_fit` to a stack of curves and a function on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._algebra.common import Array
+from .._input.arrays import Seed
+from .._input.seeds import as_seed
+from .._input.units import WithUnit, split_unit
+from .._runtime.clock import Clock
+from .._runtime.errors import InputWarning, warn
+from .._runtime.progress import progress_bar
+from ..fitting.many.calls import Calls
+from ..fitting.many.function import StackFunction
+from ..fitting.many.run import Outcome, fit_stack
+from ..fitting.many.setting import Setting
+from .arguments import read_parameters
+from .curves import Curves
+from .data import CurveData
+from .layout import Layout, as_array, shape_of, split_errors, stand_in, with_curve
+from .model import caller
+from .options import Options
+from .own_values import OwnValues, read_shared, split_own_values
+from .splitting import Split, find_linear
+
+
+class Job:
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        layout: Layout,
+        limits: tuple[Any, Any, Any],
+        shared: Any,
+        nan_policy: object,
+        checks_x: bool,
+    ) -> None:
+        """``limits`` are p0, bounds and fixed."""
+        has_axes, own = len(shape_of(layout.y)) > 1, OwnValues({}, {}, {}, {})
+        y, y_unit = split_unit(layout.y)
+        if has_axes:
+            limits, own = split_own_values(f, layout.y, *limits)
+        data = CurveData(layout.x, 0.0 if has_axes else layout.y, nan_policy)
+        self.parameters = parameters = read_parameters(f, *limits, data.x_unit, y_unit)
+        start = parameters.arguments(parameters.start())
+        common = read_shared(shared, parameters)
+        layout = with_curve(layout, lambda: f(data.plain_x(), *start), bool(common))
+        sigma, errors, shape = layout.sigma, None, tuple[int, ...]()
+        if layout.curve is not None:
+            y = as_array(y)
+            shape = y.shape[: y.ndim - len(layout.curve)]
+            if y.size == 0:
+                raise ValueError(f"y has shape {y.shape}, so it holds no curve")
+            if not parameters.is_free.any():
+                raise ValueError(
+                    "with many curves, at least one parameter must be free"
+                )
+            sigma, errors = split_errors(layout, y_unit)
+            typical = stand_in(y, layout.curve, sigma, nan_policy == "omit")
+            data = CurveData(layout.x, WithUnit(typical, y_unit), nan_policy)
+            own = own.broadcast_to(shape)
+            own.require_valid(parameters, common)
+        elif common or any(own):
+            raise ValueError(
+                "shared, and a p0 for each curve, need a y with many curves, as do "
+                "bounds or fixed values for each. If x has the shape of y, pass "
+                "axis=-1."
+            )
+        elif has_axes:
+            data = CurveData(layout.x, layout.y, nan_policy)
+        self.data, self.free = data, np.flatnonzero(parameters.is_free)
+        self.names = tuple(parameters.names[i] for i in self.free)
+        self.shared = [i for i, name in enumerate(self.names) if name in common]
+        self.function = data.bind(f, start, sigma, checks_x)
+        at = data, parameters, own, errors, layout.own_x, self.shared
+        self.curves = Curves(y if shape else data.y, shape, *at)
+        self._split: Split | None = None
+
+    def _find_linear(self, examples: Array) -> tuple[int, ...]:
+        curves = self.curves
+        is_open = ~curves.is_given & np.isinf(curves.high - curves.low)
+        self._split = find_linear(
+            caller(self.function, self.parameters),
+            self.names,
+            [dict(zip(self.names, point, strict=True)) for point in examples.T],
+            {name for name, flag in zip(self.names, is_open, strict=True) if flag},
+        )
+        return tuple(sorted(self.names.index(name) for name in self._split.linear))
+
+    @property
+    def split(self) -> Split:
+        """A good start has no need of it, so it is found only when asked for."""
+        self.setting.function.linear = self.setting.linear
+        assert self._split is not None
+        return self._split
+
+    @cached_property
+    def seed(self) -> int:
+        """Without ``rng``, a call repeats exactly."""
+        return 0 if self._rng is None else as_seed(self._rng)
+
+    def run(
+        self,
+        options: Options,
+        unknown_errors: bool,
+        rng: Seed,
+        clock: Clock,
+        progress: bool | None,
+    ) -> Outcome:
+        self._rng, curves, parameters = rng, self.curves, self.parameters
+        calls = Calls(
+            self.function, parameters.arguments(parameters.low), self.free, clock
+        )
+        function = StackFunction(calls, curves.rows, options.loss, curves.count)
+        predictors = lambda: self.data.variables(self.function)  # noqa: E731
+        self.setting = Setting(
+            function, curves, predictors, self._find_linear, unknown_errors
+        )
+        is_brief = progress is None and curves.count == 1 and curves.is_given.all()
+        total, unit = (curves.count, "curves") if curves.shape else (None, "calls")
+        with progress_bar(False if is_brief else progress, total, unit) as bar:
+            calls.bar = None if curves.shape else bar
+            at = options, lambda: self.seed, self.shared, bar if curves.shape else None
+            outcome = fit_stack(self.setting, *at)
+            calls.bar = None
+        if curves.complaints:
+            warn(curves.complaints[min(curves.complaints)], InputWarning)
+        self._require_a_fit(outcome)
+        return outcome
+
+    def _require_a_fit(self, outcome: Outcome) -> None:
+        """An error of f is raised if it has kept every curve from its optimum."""
+        verdicts, error = outcome.verdicts, self.setting.function.calls.error
+        if outcome.spent and not self.curves.shape:
+            raise RuntimeError(
+                "Optimal parameters not found: the limit on calls of f was reached. "
+                "Raise maxfev, or leave it out."
+            )
+        has_fit = verdicts.chi2 < np.inf
+        is_sound = (
+            verdicts.converged | verdicts.flag("undetermined") | outcome.is_cut_short
+        )
+        if error is not None and not (is_sound & has_fit).any():
+            raise error
+        if not self.curves.shape and not has_fit[0]:
+            if outcome.was_searched:
+                raise ValueError(
+                    "f gives NaN or infinity wherever it was tried. Check it, or "
+                    "give p0."
+                )
+            raise ValueError(
+                "f gives NaN or infinity at the start in p0. Change that start, or "
+                "leave it out to have it searched for."
+            )

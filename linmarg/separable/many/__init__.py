@@ -1,1 +1,0 @@
-"""`curve_fit` on many curves: one grid for all, and then a polish side by side."""
