@@ -19,6 +19,7 @@ from .._runtime.memory import require_room
 from ..gaussian import CurvesGaussian, Gaussian, from_factor
 from .curves import Curve
 from .marginalization import Marginalization
+from .routes.gradient import Gradient
 from .solver import Solver, simulated
 from .structure.many_curves import ManyCurves, Problems, Solved
 from .structure.structure import Structure, improper_message
@@ -106,6 +107,12 @@ class CurvesSolver(Solver):
 
     def marginalize_in_turn(self, values: Values) -> list[Marginalization]:
         return [self.marginalize(values)]
+
+    def known_slopes(
+        self, values: Values, gradient: Gradient
+    ) -> tuple[float, dict[str, float]]:
+        """None: a batch of differences shares its work among the curves."""
+        return float(solved_at(self._curves, values)[1].log_evidence.sum()), {}
 
     def predict(self, curve: Curve, x: X, values: Values) -> Gaussian:
         curves = self._curves

@@ -16,6 +16,7 @@ from .._runtime.memory import require_room
 from ..gaussian import ComplexGaussian, Gaussian, from_factor
 from .curves import Curve
 from .marginalization import Marginalization, marginalize_all, marginalize_in_turn
+from .routes.gradient import Gradient
 from .solver import Solver, simulated
 from .structure.structure import Structure
 
@@ -44,6 +45,16 @@ class DataSetSolver(Solver):
 
     def marginalize_in_turn(self, values: Values) -> list[Marginalization]:
         return marginalize_in_turn(*self._problem(values))
+
+    def known_slopes(
+        self, values: Values, gradient: Gradient
+    ) -> tuple[float, dict[str, float]]:
+        data, prior, solution = self.fit(values)
+        self._structure.require_evidence(prior.flat)
+        slopes = gradient.at(values, data, prior, solution)
+        return solution.log_evidence, {
+            k: v for k, v in slopes.items() if math.isfinite(v)
+        }
 
     def predict(self, curve: Curve, x: X, values: Values) -> Gaussian:
         solution = self.fit(values)[2]

@@ -37,6 +37,7 @@ from .marginalization import (
     Marginalization,
 )
 from .process import predict_process, with_process
+from .routes.differences import slopes_by_differences
 from .routes.routing import Router
 from .routes.warm import WarmPath
 from .solver import Solver
@@ -216,6 +217,41 @@ class LinearGaussianModel:
         count = math.prod(shape)
         route = warm.route(values, count) or self._router.for_batch(values, count)
         return route.many(values, count).reshape(shape)
+
+    def value_and_gradient(
+        self, /, **parameters: object
+    ) -> tuple[float, dict[str, float]]:
+        """ln p(y | parameters), and its slope against each parameter, at one sample.
+
+        Slopes are per unit of the model's own. Where the algebra cannot give one, as
+        for code that is not traced, it comes from differences. If those leave it
+        uncertain by more than 0.1%, there is an `InputWarning`.
+
+        Returns
+        -------
+        tuple of float and dict
+            The dict is in the order of ``parameters``, the model's attribute.
+
+        Raises
+        ------
+        ValueError
+            As `marginalize` does, or if the likelihood is zero.
+
+        Examples
+        --------
+        >>> import linmarg as lm
+        >>> data = lm.Likelihood([0, 1], [2, -2], sigma=0, jitter="s")
+        >>> model = lm.LinearGaussianModel(lm.Constant(), lm.GaussianPrior(std=0), data)
+        >>> round(model.value_and_gradient(s=1)[1]["s"], 6)
+        6.0
+        """
+        values = self._structure.one_sample(parameters)
+        value, slopes = self._solver.known_slopes(values, self._router.gradient)
+        if rest := [name for name in values if name not in slopes]:
+            slopes |= slopes_by_differences(
+                self._router.for_small_batches(), values, rest
+            )
+        return value, {name: slopes[name] for name in values}
 
     @cached_property
     def _warm(self) -> WarmPath:

@@ -19,6 +19,7 @@ from ..likelihood import Likelihood
 from .curves import Curve
 from .marginalization import Marginalization
 from .routes.careful import require_consistent, solve
+from .routes.gradient import Gradient
 from .routes.vanishing import vanishing_columns
 from .structure.structure import Structure
 
@@ -42,6 +43,12 @@ class Solver(ABC):
 
     @abstractmethod
     def marginalize_in_turn(self, values: Values) -> list[Marginalization]: ...
+
+    @abstractmethod
+    def known_slopes(
+        self, values: Values, gradient: Gradient
+    ) -> tuple[float, dict[str, float]]:
+        """ln p(y), and those of its slopes that the algebra gives."""
 
     @abstractmethod
     def predict(self, curve: Curve, x: X, values: Values) -> Gaussian: ...

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ..._algebra.common import Numbers
+from ..._algebra.common import Array, Numbers
 from .primitives import PRIMITIVES, Primitive
 from .recorder import NotTraceableError, Recorder
 from .trace import Call, LeafKind, Trace
@@ -17,7 +17,7 @@ def _is_one(value: object) -> bool:
 
 
 def _backwards(
-    trace: Trace, values: Sequence[Any], weights: Sequence[float]
+    trace: Trace, values: Sequence[Any], weights: Sequence[Numbers]
 ) -> dict[str, Any] | None:
     """``values`` has each step's result, as an array or as a symbol."""
     found: dict[str, Any] = {}
@@ -53,8 +53,15 @@ def derivatives(
     It is None if some step has no known slope, or the trace does not hold there.
     """
     values = trace.evaluate(parameters)
+    return derivatives_at(trace, values, weights) if trace.holds(values) else None
+
+
+def derivatives_at(
+    trace: Trace, values: Sequence[Array], weights: Sequence[Numbers]
+) -> dict[str, Numbers] | None:
+    """The same, from the value of each step."""
     with np.errstate(all="ignore"):
-        return _backwards(trace, values, weights) if trace.holds(values) else None
+        return _backwards(trace, values, weights)
 
 
 def derivatives_of_each(

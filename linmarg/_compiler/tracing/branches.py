@@ -230,7 +230,7 @@ def agrees(
             ours = [own[output] for output in found.outputs]
             sample = {name: column[row, 0] for name, column in batch.items()}
             # Where the trace does not hold, compiled code leaves the sample to NumPy.
-            if found.holds(own) and not _gives(function, sample, ours, is_complex):
+            if found.holds(own) and not gives(function, sample, ours, is_complex):
                 return False
     return True
 
@@ -240,9 +240,10 @@ def _joined(parts: Sequence[Numbers]) -> list[Array]:
     return [np.stack(np.broadcast_arrays(*np.atleast_1d(*pair))) for pair in pairs]
 
 
-def _gives(
+def gives(
     function: Traceable, sample: dict[str, Any], ours: list[Array], is_complex: bool
 ) -> bool:
+    """Whether a plain call gives our columns."""
     try:
         columns = function(sample)
     except Exception:  # So will NumPy's route, if it gets the sample for its NaN.

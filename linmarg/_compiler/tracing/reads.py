@@ -13,6 +13,10 @@ import numpy as np
 
 from .storage import owner_of
 
+#: To compare an array with this many numbers for each row of data, or this many in
+#: all, costs about as much as a plain call. A larger one is left to such a call.
+_WATCHED_PER_ROW, _WATCHED = 16, 2**14
+
 
 def _has_entries(container: Any, entries: list[Any]) -> bool:
     now = container.values() if type(container) is dict else container
@@ -45,12 +49,13 @@ class Reads:
         """Those of an array, a list or a dict."""
         self._containers[id(container)] = container
 
-    def watch(self, call: Callable[[], object], largest: int) -> Callable[[], bool]:
-        """A test that all is as it is now, but for arrays of more than ``largest``.
+    def watch(self, call: Callable[[], object], rows: int) -> Callable[[], bool]:
+        """A test that all is as it is now, for code whose columns have so many rows.
 
         ``call`` runs the code once. What that changes, such as a count, is left out.
         """
         tests: list[Callable[[], bool]] = []
+        largest = max(_WATCHED, _WATCHED_PER_ROW * rows)
         for held in self._containers.values():
             if not isinstance(held, np.ndarray):
                 entries = list(held.values() if type(held) is dict else held)

@@ -17,6 +17,7 @@ from ..._compiler.graph.derivatives import derivatives
 from ..._input.functions import Values, parameters_of
 from ..._input.messages import describe
 from ..._input.seeds import stream
+from ..._runtime.errors import InputWarning, silenced
 from ...model.linear_gaussian import router_of, structure_of
 from ...model.marginalization import require_consistent
 from ...target.densities import Target
@@ -327,8 +328,18 @@ class Objective(Projected):
         ahead, behind = (found[:-1] - found[-1]).reshape(2, -1) / steps
         return np.asarray(np.nan_to_num(0.5 * (ahead - behind), posinf=0, neginf=0))
 
+    def _marginal_gradient(self, point: Array) -> Array:
+        with silenced(InputWarning):  # The test of convergence judges the slopes.
+            slopes = self.target.model.value_and_gradient(**self._values(point))[1]
+        return -np.array([slopes.get(name, 0.0) for name in self.target.names])
+
     def gradient(self, point: Array, *, with_prior: bool = True) -> Array:
-        slopes = self.jacobian(point)
+        if self.kind == "marginal" and self.target.bounds is None:
+            # The scale only sets the steps along the priors, so any recent one serves.
+            slopes = self._last_slopes[1] if self._last_slopes else self.jacobian(point)
+            slopes = slopes._replace(gradient=self._marginal_gradient(point))
+        else:
+            slopes = self.jacobian(point)
 
         def log_density(points: Array) -> Array:
             return self._log_factor(points) + (with_prior and self._log_prior(points))

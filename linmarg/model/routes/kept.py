@@ -17,10 +17,6 @@ from .route import Route
 from .routing import Router
 from .source import Source
 
-#: To compare an array with this many numbers for each row of data, or this many in
-#: all, costs about as much as a plain call. A larger one is left to that call.
-_WATCHED_PER_ROW, _WATCHED = 16, 2**14
-
 
 def is_plain(column: Any) -> bool:
     """Whether it can be copied as it is: it is real, and has no mask or unit."""
@@ -62,8 +58,9 @@ class KeptRoute:
                 )
             ]
             self._expected = list(map(_bits, self._calls))
-            largest = max(_WATCHED, _WATCHED_PER_ROW * route.structure.rows)
-            self._reads_the_same = reads.watch(self._gives_the_same, largest)
+            self._reads_the_same = reads.watch(
+                self._gives_the_same, route.structure.rows
+            )
 
     def _gives_the_same(self) -> bool:
         try:

@@ -1,5 +1,6 @@
 """How batches take the noise of a data set. `noise_route` decides that once."""
 
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -49,6 +50,23 @@ class DescribedNoise(NamedTuple):
     std: Array
     varying: VaryingNoise | None = None
     whitener: Whitener | None = None
+
+
+class Spread(NamedTuple):
+    """How the data lie about the posterior's curves. Z is [r, M √A]."""
+
+    noise: Whitener
+    #: C⁻¹ Z, and the trace of Zᵀ C⁻¹ Z.
+    pulls: Array
+    squares: float
+
+
+class NoiseSlopes(NamedTuple):
+    """Those of ln p(y) against each row's scale and jitter, and `NoiseRoute.source`."""
+
+    scale: Array
+    jitter: Array
+    source: Array | None = None
 
 
 class NoiseRoute:
@@ -106,6 +124,23 @@ class NoiseRoute:
             log_det[i] = factor.log_det
         return rows, rows[:, :0], log_det
 
+    def slopes(self, values: Values, spread: Spread) -> NoiseSlopes | None:
+        """None if they must come from differences."""
+        if self._noise.changes_shape:
+            return None
+        excess = np.array([spread.squares - self._dataset.size])
+        return NoiseSlopes(excess / self._noise.scale.at_one(values), 0 * excess)
+
+    def _of_variances(self, values: Values, excess: Array) -> NoiseSlopes:
+        """From twice the slope against the independent variance of each row."""
+        noise = self._noise
+        scale, jitter = noise.scale.at_one(values), noise.jitter.at_one(values)
+        return NoiseSlopes(excess * scale * self._errors**2, excess * jitter)
+
+    @cached_property
+    def _errors(self) -> Array:
+        return self._noise.errors()
+
     def _only_scaled(self, std: Array, slots: SlotFinder) -> VaryingNoise | None:
         if not self._noise.scale.parameters:
             return None
@@ -122,7 +157,7 @@ class NoiseRoute:
     def _typical_error(self) -> float:
         """The unit in which rows are measured, where their own errors cannot serve."""
         largest_y = np.abs(self._dataset.fixed_target).max(initial=0.0)
-        return float(self._noise.errors().max(initial=0.0) or largest_y or 1.0)
+        return float(self._errors.max(initial=0.0) or largest_y or 1.0)
 
 
 class _Refactored(NoiseRoute):
@@ -137,8 +172,7 @@ class _Independent(NoiseRoute):
 
     def __init__(self, dataset: DataSet) -> None:
         super().__init__(dataset)
-        self._sigma = self._noise.errors()
-        self._is_exact = (self._sigma == 0) & self._noise.jitter.is_zero
+        self._is_exact = (self._errors == 0) & self._noise.jitter.is_zero
         self.has_exact_rows = bool(self._is_exact.any())
         self.has_fixed_weights = not self._noise.changes_shape
 
@@ -146,15 +180,19 @@ class _Independent(NoiseRoute):
         if self.has_fixed_weights:
             std = self._noise.fixed().std()
             return DescribedNoise(std, self._only_scaled(std, slots))
-        std = np.where(self._sigma > 0, self._sigma, self._typical_error())
-        return DescribedNoise(std, VaryingNoise(self._sigma, *self._levels(slots)))
+        std = np.where(self._errors > 0, self._errors, self._typical_error())
+        return DescribedNoise(std, VaryingNoise(self._errors, *self._levels(slots)))
 
     def whiten(self, rows: Array, values: Values) -> tuple[Array, Array, Array]:
         noise, is_exact = self._noise, self._is_exact
-        std = np.hypot(noise.scale.at(values) * self._sigma, noise.jitter.at(values))
+        std = np.hypot(noise.scale.at(values) * self._errors, noise.jitter.at(values))
         std = std[..., ~is_exact]
         white = rows[:, ~is_exact] / std[..., None]
         return white, rows[:, is_exact], 2 * np.log(std).sum(axis=-1)
+
+    def slopes(self, values: Values, spread: Spread) -> NoiseSlopes:
+        squares = np.einsum("ij,ij->i", spread.pulls, spread.pulls)
+        return self._of_variances(values, squares - spread.noise.std() ** -2.0)
 
 
 class _Diagonalized(NoiseRoute):
@@ -221,9 +259,7 @@ class _Filtered(NoiseRoute):
 
     def describe(self, slots: SlotFinder) -> DescribedNoise:
         trace, states = slots.noise_trace(self._dataset), states_of(self._kernel)
-        varying = VaryingNoise(
-            self._noise.errors(), *self._levels(slots), trace, states
-        )
+        varying = VaryingNoise(self._errors, *self._levels(slots), trace, states)
         return DescribedNoise(
             np.full(self._dataset.size, self._typical_error()), varying
         )
@@ -244,6 +280,15 @@ class _FactoredInLanes(_Filtered):
         later, earlier = np.tril_indices(len(times))
         lags = times[later] - times[earlier]
         return [covariance_at(self._kernel, lags, values) * factor]
+
+    def slopes(self, values: Values, spread: Spread) -> NoiseSlopes:
+        white = spread.noise.whiten(np.eye(self._dataset.size))
+        excess = spread.pulls @ spread.pulls.T - white.T @ white
+        slopes = self._of_variances(values, excess.diagonal())
+        later, earlier = self.order[np.array(np.tril_indices(len(excess)))]
+        # An entry below the diagonal stands for two.
+        weights = excess[later, earlier] * np.where(later == earlier, 0.5, 1.0)
+        return slopes._replace(source=weights * self._typical_error() ** 2)
 
 
 def noise_route(dataset: DataSet) -> NoiseRoute:

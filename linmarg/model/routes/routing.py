@@ -23,6 +23,7 @@ from .audit import DISAGREEMENT, Audit, report
 from .compiled import Compiled, compile_model, obstacle_to_compiling
 from .curves_route import CurvesRoute
 from .dataset_route import DataSetRoute
+from .gradient import Gradient
 from .noise_routes import noise_route
 from .route import Route
 from .source import Source
@@ -55,6 +56,7 @@ class Router:
         self._uncompiled = Uncompiled(structure, self._noises)
         self._obstacle = obstacle_to_compiling(structure, self._noises)
         self._has_users_code = any(s.runs_users_code for s in self._sources.values())
+        self.gradient = Gradient(structure, self._noises, self._sources)
         self._built_in: list[Trace | None] | None = None
         self._traced: _Traced | None = None
         self._small: Route | None = None

@@ -31,7 +31,8 @@ from .tempering import MOVES_IN_CYCLE, Reservoir
 def _climbed(job: Job, start: Array, floor: float) -> Peaks:
     """The peak above one point, or none. Far below ``floor``, the climb is given up."""
     budget = job.budget
-    target = job.untimed.until(budget.clock, job.settings.climbing_deadline)
+    smooth = job.untimed.for_climbing()
+    target = smooth.until(budget.clock, job.settings.climbing_deadline)
 
     def surface(coordinates: Array) -> Array:
         if coordinates.shape[1] > budget.left:
@@ -40,7 +41,7 @@ def _climbed(job: Job, start: Array, floor: float) -> Peaks:
         return np.asarray(np.add(*target.at_coordinates(coordinates, request=ROUGH)))
 
     budget.spend(1)
-    height = np.add(*job.untimed.at_coordinates(start[:, None], request=ROUGH))
+    height = np.add(*smooth.at_coordinates(start[:, None], request=ROUGH))
     circular = target.space.circular
     found = climb(surface, start[None].copy(), height, circular, SEARCH.depth, floor)
     return in_one_labelling(job, found)
