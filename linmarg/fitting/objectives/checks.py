@@ -174,6 +174,8 @@ def check_point(
     }
     exact = sum(len(part.target) for part in data) - len(residuals)
     directions = np.count_nonzero(prior.std) + sum(len(b.flat) for b in prior.blocks)
+    if target.bounds is not None:  # A coefficient on a bound takes up no noise.
+        directions -= (found.held[:, None] == target.bounds.limits).any(axis=1).sum()
     linear = max(int(directions) - exact, 0)
     dof = len(residuals) - linear - len(of_curve & set(target.names))
     chi2 = float(residuals @ residuals)

@@ -40,7 +40,10 @@ def check_curves(
         least = np.sum(alone.residuals(wanted) ** 2)
     of_curve = {*dataset.basis.parameters, *dataset.mean_parameters} & {*target.names}
     is_free = prior.flattened().flat
-    linear = np.minimum(curves.is_kept.sum(axis=1), is_free.sum()).sum()
+    is_moving = np.tile(is_free, (curves.count, 1))
+    if target.bounds is not None and coefficients is not None:
+        is_moving &= (coefficients[..., None] != target.bounds.limits).all(axis=2)
+    linear = np.minimum(curves.is_kept.sum(axis=1), is_moving.sum(axis=1)).sum()
     chi2, dof = (
         float(residuals @ residuals),
         int(len(residuals) - linear - len(of_curve)),
