@@ -52,6 +52,9 @@ DRAW_ERROR = 0.03
 _NOISE = 0.1
 #: Up to so many coefficients, a precise integral takes hardly more points than that.
 _MOST_PRECISE = 16
+#: A search narrows the Gaussian by this, which leaves its square of the bounds' volume.
+#: It narrows further for a scatter below the stated errors, down to the second share.
+_NARROWING, _LEAST_SCATTER = 0.03, 1e-4
 #: A plan takes about this many nanoseconds, times the cube of its coefficients.
 _PLAN_COST = 1.5
 #: About how many nanoseconds the integral takes for one bound, and for each of several
@@ -227,10 +230,24 @@ class Bounds:
     ) -> tuple[Array, Integrals]:
         """ln p(y) but for the integral over the posterior, and those integrals."""
         found, mean, factor = self._moments(route, values, count, self.index, request)
-        if not request.at_best:
-            mass = self._prior_mass.at(values, count, tolerance, rng)
-            found -= np.where(mass > -np.inf, self._curves * mass, np.inf)
+        mass = self._prior_mass.at(values, count, tolerance, rng)
+        found -= np.where(mass > -np.inf, self._curves * mass, np.inf)
         return found, Integrals(self._integrand, mean, factor)
+
+    def _at_best(
+        self, route: Route, values: Values, count: int, request: Request
+    ) -> Array:
+        """The height at the best coefficients within the bounds.
+
+        As a Gaussian narrows, ln of its mass there comes to be half the rise in χ².
+        """
+        found, mean, factor = self._moments(route, values, count, self.index, request)
+        # Errors may be far too large, so it narrows to below the scatter that is left.
+        scatter = np.sqrt(2 * np.abs(found) / self._structure.rows)
+        share = _NARROWING * np.clip(scatter, _LEAST_SCATTER, 1.0)
+        narrow = factor * share.repeat(self._curves)[:, None, None]
+        masses = Integrals(self._integrand, mean, narrow).approximate()
+        return np.asarray(found + share**2 * self._summed(masses))
 
     def _rough(self, found: Array, integrals: Integrals, tolerance: float) -> Array:
         """Only the samples that may matter get an integral, and the rest a limit."""
@@ -263,6 +280,9 @@ class Bounds:
 
         def evaluate(rows: slice) -> None:
             block, size = take_samples(values, rows), rows.stop - rows.start
+            if request.at_best:
+                out[rows] = self._at_best(route, block, size, request)
+                return
             found, integrals = self._gaussians(route, block, size, request, aim)
             if manner == "smooth":
                 out[rows] = found + self._summed(integrals.approximate())
@@ -272,9 +292,7 @@ class Bounds:
             elif request == EXACT or len(self.index) == 1:
                 out[rows] = found + self._summed(integrals.log_integral(aim))
             else:
-                # A search only ranks points, for which the fewest points serve.
-                effort = math.inf if request.at_best else aim
-                out[rows] = self._rough(found, integrals, effort)
+                out[rows] = self._rough(found, integrals, aim)
 
         for_each(evaluate, self._blocks(route, count, len(self.index)))
         return out

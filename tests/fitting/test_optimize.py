@@ -218,3 +218,17 @@ def test_a_pole_of_the_prior_is_not_the_best_fit(orbit, epochs):
     best = target.optimize(rng=0)
     assert best["P"] == pytest.approx(truth["P"], rel=0.01)
     assert best["e"] == pytest.approx(truth["e"], abs=3 * best.errors["e"])
+
+
+def test_a_search_that_cannot_cover_its_ranges_says_so(monkeypatch):
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.uniform(-1000, 1000, 30))
+    data = lm.Likelihood(t, rng.normal(0, 1, len(t)), 1.0)
+    model = lm.LinearGaussianModel(lm.Sinusoid("P"), lm.GaussianPrior(std=3), data)
+    target = lm.MarginalPosterior(model, {"P": stats.loguniform(0.1, 10)})
+    assert not target.optimize(rng=0).diagnostics["fit_problems"]
+    module = "linmarg.fitting.objectives.optimize"
+    monkeypatch.setattr(f"{module}._DRAW_COUNTS", (512, 512))
+    monkeypatch.setattr(f"{module}._AGREEMENT", np.inf)
+    with pytest.warns(lm.FitWarning, match="the search tried only"):
+        target.optimize(rng=0)

@@ -181,6 +181,8 @@ class Integrals:
 
     def approximate(self) -> Array:
         """ln of the integrals without points, which is rough but smooth."""
+        if self._integrand.size == 1:
+            return np.asarray(self.alone()[0])
         found, is_settled = self._totals(self._new_plans(approximates=True))[:2]
         return self._limited(found.copy(), is_settled > 0)
 

@@ -35,6 +35,8 @@ class _Best(NamedTuple):
     of_data: Array
     of_prior: Array
     residuals: Array
+    #: Which coefficients lie on a bound.
+    is_held: Array
 
     @property
     def values(self) -> Array:
@@ -70,6 +72,45 @@ def best_within_bounds(
     return coefficients
 
 
+def _to_normals(root: Array, is_held: Array) -> Array:
+    """For each curve, the least change of its normals that moves the held so much."""
+    sizes = nonzero(np.linalg.norm(root, axis=2))
+    unit = root * (is_held / sizes)[..., None]
+    return np.asarray(np.linalg.pinv(unit) * (is_held / sizes)[:, None])
+
+
+def _holding(best: _Best, moves: Array) -> tuple[Array, Array]:
+    """What holding coefficients adds to the columns of [r | J], and the new moves.
+
+    ``moves`` are those of free coefficients, with the shape (parameters, curves, K).
+    """
+    some = best.is_held.any(axis=1)
+    root, offsets = best.solved.root[some], (best.solved.mean - best.coefficients)[some]
+    undone = np.concatenate([offsets[None], moves[:, some]]).transpose(1, 2, 0)
+    normals = _to_normals(root, best.is_held[some]) @ undone
+    moves = moves.copy()
+    moves[:, some] -= (root @ normals[..., 1:]).transpose(2, 0, 1)
+    moves[:, best.is_held] = 0.0
+    return normals.reshape(-1, len(undone.T)).T, moves
+
+
+def _roots_with_held(best: _Best) -> Array:
+    """As `Coefficients.root` gives it, for each curve."""
+    root, some = best.solved.root.copy(), best.is_held.any(axis=1)
+    own, is_held = root[some], best.is_held[some]
+    inverse = _to_normals(own, is_held)
+    # The normals that move the held ones are no longer needed, so each gets its own.
+    turn, _, _ = np.linalg.svd(inverse)
+    count = is_held.sum(axis=1, keepdims=True)
+    is_spare = np.arange(own.shape[2]) < count
+    own = own @ turn * ~is_spare[:, None] * ~is_held[..., None]
+    curve, place = np.nonzero(is_held)
+    errors = 1 / np.linalg.norm(inverse, axis=1)[is_held]
+    own[curve, place, np.nonzero(is_spare)[1]] = errors
+    root[some] = own
+    return root
+
+
 class CurvesObjective(Objective):
     def __init__(
         self, target: Target, curves: ManyCurves, kind: Kind, example: Array
@@ -103,19 +144,22 @@ class CurvesObjective(Objective):
         )
         solved = Solved(*(array[0] for array in problems.solve(with_evidence=False)))
         coefficients, of_data = solved.mean, problems.residuals(solved.mean)
+        is_held = np.zeros(coefficients.shape, bool)
         if (bounds := self.target.bounds) is not None:
             chi2 = (of_data**2).sum(axis=1)
             coefficients = best_within_bounds(
                 solved, bounds.limits, self._scatter, chi2
             )
             of_data = problems.residuals(coefficients)
+            is_held = (coefficients[..., None] == bounds.limits).any(axis=2)
+            is_held &= solved.root.any(axis=2)
         of_prior = -prior.scores((coefficients - prior.mean).T).T
         residuals = np.zeros(2 * len(point) + 1)
         residuals[0] = np.hypot(np.linalg.norm(of_data), np.linalg.norm(of_prior))
         if not np.isfinite(residuals[0]):
             raise ValueError("the columns overflow when they are divided by the noise")
         best = _Best(
-            problems, solved, prior, coefficients, of_data, of_prior, residuals
+            problems, solved, prior, coefficients, of_data, of_prior, residuals, is_held
         )
         self._best = point.tobytes(), best
         return best
@@ -189,6 +233,10 @@ class CurvesObjective(Objective):
         curves, design = self._curves, best.problems.design
         factors = np.column_stack([best.coefficients, np.ones(curves.count)])
         left = np.hstack([best.of_data, best.of_prior])
+        if best.is_held.any():  # `_holding` has the rest of the residuals.
+            mean = best.solved.mean
+            of_prior = -best.prior.scores((mean - best.prior.mean).T).T
+            left = np.hstack([best.problems.residuals(mean), of_prior])
         basis = np.vstack([design.of_data[0], design.of_prior[0]])
         moves = np.empty((len(slopes), curves.count, basis.shape[1]))
         pieces, squares = [], np.zeros(len(slopes))
@@ -214,7 +262,7 @@ class CurvesObjective(Objective):
             pieces.append(np.vstack([residuals.ravel(), rows.reshape(len(slopes), -1)]))
         return np.hstack(pieces), moves, np.sqrt(squares)
 
-    def jacobian(self, point: Array, following: Any = None) -> Jacobian:
+    def jacobian(self, point: Array) -> Jacobian:
         best, curves, size = self.solve(point), self._curves, len(point)
         if self._slopes_of is not None and self._slopes_of[0] is best:
             return self._slopes_of[1]
@@ -225,6 +273,9 @@ class CurvesObjective(Objective):
         white = white.reshape(size, -1, curves.dataset.size)
         columns, moves, scale = self._projected_slopes(best, white)
         moves = moves @ best.problems.design.to_coefficients[0].T
+        if best.is_held.any():
+            of_held, moves = _holding(best, moves)
+            columns = np.hstack([columns, of_held])
         pulls = best.of_data.copy()
         pulls[curves.own] *= np.sqrt(best.problems.weights.relative[0])
         factors = np.column_stack([best.coefficients, np.ones(curves.count)])
@@ -237,9 +288,8 @@ class CurvesObjective(Objective):
         )
         rows = np.zeros((2 * size + 1, size))
         rows[: size + 1] = np.asarray(np.linalg.qr(columns.T, mode="r"))[:, 1:]
-        # The rows are those of free coefficients, but the descent needs the true slope.
-        self._first_row = rows[0].copy()
-        rows[0] = gradient / (norm or 1)
+        # The first row follows the residuals, whose sign the QR may have turned.
+        rows[0] = gradient / norm if norm else rows[0]
         found = Jacobian(
             rows,
             moves.transpose(2, 1, 0).reshape(-1, size),
@@ -274,13 +324,6 @@ class CurvesObjective(Objective):
         slopes.scale[axes] = np.hypot(slopes.scale[axes], sizes)
         self._best = point.tobytes(), best
 
-    def rough_curvature(
-        self, point: Array, slopes: Jacobian | None = None
-    ) -> Curvature:
-        slopes = self.jacobian(point)
-        rows = np.vstack([self._first_row, slopes.residuals[1:]])
-        return super().rough_curvature(point, slopes._replace(residuals=rows))
-
     def _curvature_and_moves(self, point: Array) -> tuple[Any, Array]:
         if len(point) == 0:
             empty = np.zeros(0)
@@ -308,7 +351,7 @@ class CurvesObjective(Objective):
                 self._curves,
                 point,
                 best.coefficients,
-                self.kind != "likelihood",
+                self.judges_prior,
             ),
         )
 
@@ -323,7 +366,8 @@ class CurvesObjective(Objective):
             )
         size, flat = len(names), curves.flat_names
         own = np.pad(
-            best.solved.root.swapaxes(0, 1).reshape(-1, size), ((0, len(point)), (0, 0))
+            _roots_with_held(best).swapaxes(0, 1).reshape(-1, size),
+            ((0, len(point)), (0, 0)),
         )
         shared = np.vstack([moves, np.eye(len(point))]) @ curvature.axes
         curve = np.append(

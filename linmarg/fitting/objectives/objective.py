@@ -4,7 +4,8 @@ This is variable projection (Golub & Pereyra 1973, SIAM J. Numer. Anal. 10, 413)
 the Jacobian of Kaufman (1975, BIT 15, 49), whose gradient is exact.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Generator, Hashable
+from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import attrs
@@ -17,9 +18,11 @@ from ..._compiler.graph.derivatives import derivatives
 from ..._input.functions import Values, parameters_of
 from ..._input.messages import describe
 from ..._input.seeds import stream
+from ..._input.tables import length
 from ..._runtime.errors import InputWarning, silenced
 from ...model.linear_gaussian import router_of, structure_of
 from ...model.marginalization import require_consistent
+from ...model.structure.dataset import DataSet
 from ...target.densities import Target
 from ...target.factors import log_factor_at
 from ..local.descent import descend_generally, descend_least_squares
@@ -54,6 +57,9 @@ _FLAT = 1e-5
 _HESSIAN_REACH = 0.01
 #: From further than this many errors, least squares goes before a general descent.
 _FAR = 10.0
+#: A one-sided difference moves the curve by this share of the data, about the root of
+#: rounding. It serves only if the parameter then moves by less than the second share.
+_STRIDE, _LONGEST_STRIDE = 1e-8, 1e-4
 #: The mean of bounded coefficients is taken from this many draws.
 _DRAWS_FOR_MEAN = 4096
 
@@ -91,6 +97,16 @@ def _with_spread(root: Array, draws: Array, free: Coefficients) -> Array:
     return np.block([[spread, moves], [zeros, root[count:, own:]]])
 
 
+def _misfit(dataset: DataSet, values: Values, coefficients: Array) -> Array:
+    """The curve less the data, without the work of a design matrix."""
+    terms = dataset.basis.terms
+    columns = (column for term in terms for column in term.columns(dataset.x, values))
+    curve: Any = np.zeros(length(dataset.x))
+    for weight, column in zip(coefficients[dataset.columns], columns, strict=True):
+        curve = curve + weight * column if weight else curve
+    return np.asarray(dataset.as_rows(curve, "the curve") - dataset.target(values))
+
+
 class Objective(Projected):
     def __init__(self, target: Target, kind: Kind, example: Array) -> None:
         self.target, self.kind = attrs.evolve(target, constraint=None), kind
@@ -110,6 +126,8 @@ class Objective(Projected):
         in_prior = parameters_of(*(setting for _, _, setting in varying))
         #: Which free parameters act only through the model's curve.
         self.is_direct = ~np.isin(target.names, [*in_noise, *in_prior])
+        #: Whether the checks of the fit ask if the data contradict the linear prior.
+        self.judges_prior = kind != "likelihood"
         #: Whether the cost is just half the sum of the squared residuals.
         self.is_least_squares = kind == "likelihood" and not (
             target.log_factor or set(in_noise) & set(target.names)
@@ -131,6 +149,9 @@ class Objective(Projected):
         self._last: tuple[bytes, Coefficients] | None = None
         self._last_slopes: tuple[Coefficients, Jacobian] | None = None
         self._hessian: _Hessian | None = None
+        #: The step of a one-sided difference along each axis, or zero if none is known.
+        self._strides = np.zeros(len(low))
+        self._is_descending = False
 
     def _values(self, point: Array) -> Values:
         fixed = {name: np.float64(value) for name, value in self.target.fixed.items()}
@@ -225,17 +246,42 @@ class Objective(Projected):
         errors = np.zeros(len(point))
 
         def misfit(point: Array) -> Array:
-            data = self.structure.at(self._values(point))[0]
-            return np.concatenate(
-                [p.design @ found.values[p.columns] - p.target for p in data]
-            )
+            values, datasets = self._values(point), self.structure.datasets
+            return np.concatenate([_misfit(d, values, found.values) for d in datasets])
 
-        if len(axes := np.flatnonzero(~np.isfinite(slopes).all(axis=0))):
-            size = np.linalg.norm(np.concatenate([p.target for p in found.data]))
-            slopes[:, axes], errors[axes] = self._differences.slopes(
-                or_nan(misfit), point, misfit(point), axes, float(size)
-            )
+        axes = np.flatnonzero(~np.isfinite(slopes).all(axis=0))
+        if not len(axes):
+            return slopes, errors
+        here = [p.design @ found.values[p.columns] - p.target for p in found.data]
+        value = np.concatenate(here)
+        size = float(np.linalg.norm(np.concatenate([p.target for p in found.data])))
+        if self._is_descending and self._strides[axes].all():
+            ahead = self._slopes_ahead(or_nan(misfit), point, value, axes)
+            if np.isfinite(ahead).all():
+                slopes[:, axes], errors[axes] = ahead, _STRIDE
+                return slopes, errors
+        slopes[:, axes], errors[axes] = self._differences.slopes(
+            or_nan(misfit), point, value, axes, size
+        )
+        lengths = row_norms(slopes[:, axes].T)
+        strides = _STRIDE * size / np.where(lengths > 0, lengths, np.inf)
+        is_near = (
+            strides
+            < _LONGEST_STRIDE * np.minimum(np.abs(point), self.high - self.low)[axes]
+        )
+        self._strides[axes] = np.where(is_near, strides, 0.0)
         return slopes, errors
+
+    def _slopes_ahead(
+        self, function: Function, point: Array, value: Array, axes: Array
+    ) -> Array:
+        """From one-sided differences, which are good enough to lead downhill."""
+        slopes = np.empty((len(value), len(axes)))
+        for i, axis in enumerate(axes):
+            moved, stride = point.copy(), self._strides[axis]
+            moved[axis] += stride if point[axis] + stride < self.high[axis] else -stride
+            slopes[:, i] = (function(moved) - value) / (moved[axis] - point[axis])
+        return slopes
 
     def _size(self, found: Coefficients) -> float:
         """The norm of the terms that cancel to leave the residuals."""
@@ -243,15 +289,13 @@ class Objective(Projected):
         terms = np.concatenate([*data, found.values * found.column_norms])
         return float(np.linalg.norm(terms))
 
-    def jacobian(self, point: Array, following: Coefficients | None = None) -> Jacobian:
-        """``following`` is the solver whose coefficients follow, if not the usual."""
+    def jacobian(self, point: Array) -> Jacobian:
         found = self.solve(point)
-        following = following or found
-        if self._last_slopes is not None and self._last_slopes[0] is following:
+        if self._last_slopes is not None and self._last_slopes[0] is found:
             return self._last_slopes[1]
         curve, errors = self._curve_slopes(point, found)
         pieces = np.split(curve, np.cumsum([len(p.target) for p in found.data])[:-1])
-        moves = -following.responses(pieces)
+        moves = -found.responses(pieces)
         pairs = list(zip(found.data, pieces, strict=True))
         scale = row_norms(np.vstack([p.noise.whiten(piece) for p, piece in pairs]).T)
         rows = [
@@ -262,7 +306,7 @@ class Objective(Projected):
         if len(axes := np.flatnonzero(~self.is_direct | (self.kind == "marginal"))):
             self._add_untraced(slopes, point, found, axes)
         slopes = slopes._replace(scale=nonzero(slopes.scale))
-        self._last_slopes = following, slopes
+        self._last_slopes = found, slopes
         return slopes
 
     def _add_untraced(
@@ -438,6 +482,16 @@ class Objective(Projected):
         errors = np.full(len(point), _PROJECTION_ERROR)
         return Curvature(gradient, root, nonzero(row_norms(root.T)), errors, 1.0)
 
+    @contextmanager
+    def _descending(self) -> Generator[None]:
+        """Within this, slopes may be rough. None of those outlasts it."""
+        self._is_descending = True
+        try:
+            yield
+        finally:
+            self._is_descending = False
+            self._last_slopes = self._last_slopes if self.is_traced else None
+
     def descend(self, start: Array, cost: Callable[[Array], float]) -> None:
         slopes = self.jacobian(start).residuals[:, self.is_direct]
         step = np.linalg.lstsq(
@@ -447,46 +501,45 @@ class Objective(Projected):
             self.is_least_squares
             or np.linalg.norm(slopes / nonzero(row_norms(slopes.T)) @ step) > _FAR
         ):
-            start = descend_least_squares(self, start, cost)
+            with self._descending():
+                start = descend_least_squares(self, start, cost)
         if not self.is_least_squares:
             descend_generally(self, start, cost)
 
-    def _root(self, point: Array, free: Coefficients) -> tuple[Array, Array, Array]:
+    def _root(self, point: Array) -> tuple[Array, Array, Array]:
         """A root of the covariance, what it leaves undetermined, and the gradient."""
+        found = self.solve(point)
         if self.is_least_squares or len(point) == 0:
-            slopes = self.jacobian(point, free)
+            slopes = self.jacobian(point)
             curvature, moves = self.rough_curvature(point, slopes), slopes.coefficients
         else:
             curvature = self.curvature(point)
             moves = self._hessian_near(point).coefficients
         # The coefficients follow the nonlinear parameters, and also vary by themselves.
         along = np.vstack([moves, np.eye(len(point))])
-        own = np.pad(free.solution.covariance.matrix(), ((0, len(point)), (0, 0)))
-        scale = np.append(free.column_norms, curvature.scale)
+        own = np.pad(found.root(), ((0, len(point)), (0, 0)))
+        scale = np.append(found.column_norms, curvature.scale)
         is_undetermined = involved_in(along @ curvature.flat, scale)
-        is_undetermined[: len(moves)] |= free.is_undetermined
+        is_undetermined[: len(moves)] |= found.is_undetermined
         gradient = np.append(np.zeros(len(moves)), curvature.gradient)
         return np.hstack([own, along @ curvature.axes]), is_undetermined, gradient
 
     def estimate(self, point: Array) -> Estimate:
-        """A coefficient at a bound gets the error that it would have without one."""
+        """The errors are those with the coefficients on bounds held there."""
         target, bounds, found = self.target, self.target.bounds, self.solve(point)
-        is_held = not np.isnan(found.held).all()
-        free = Coefficients(found.data, found.prior) if is_held else found
-        root, is_undetermined, gradient = self._root(point, free)
+        root, is_undetermined, gradient = self._root(point)
         coefficients, count = found.values, len(found.values)
         point = self.space.wrapped(point[:, None])[:, 0]
         if bounds is not None and self.kind == "marginal":
             copies = np.repeat(point[:, None], _DRAWS_FOR_MEAN, 1)
             draws = target.draw_linear(copies, stream(0))
             coefficients = draws.mean(axis=1)
+            free = found
             found = coefficients_at(target, point, coefficients[list(bounds.priors)])
             if bounds.priors:  # The flat model's own spread knows nothing of them.
                 root = _with_spread(root, draws, free)
                 is_undetermined[:count] &= ~free.is_undetermined
-        findings = check_point(
-            target, point, found, uses_prior=self.kind != "likelihood"
-        )
+        findings = check_point(target, point, found, uses_prior=self.judges_prior)
         unbounded = np.tile([-np.inf, np.inf], (count, 1))
         low, high = (unbounded if bounds is None else bounds.limits).T
         names = np.array([*self.structure.names, *target.names], object)

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from ..._algebra.angles import wrap
-from ..._algebra.common import Array
+from ..._algebra.common import EPS, Array, row_norms
 from ..._algebra.optimum import Coefficients
 from ..._input.seeds import stream
 from ..._runtime.clock import Clock, OutOfTimeError
@@ -34,6 +34,7 @@ from .objective import Kind, Objective
 from .order import labelled_alike, with_copies_in_order
 from .scales import AllScales
 from .weighted import WeightedObjective
+from .widths import doubts_of_widths
 
 #: The efforts of the searches. They run in pairs until two agree on the best optimum.
 _EFFORTS = (1, 1), (1, 1), (1, 2)
@@ -48,6 +49,8 @@ _DRAW_TIMES, _DRAW_COUNTS = (3e6, 5e8), (512, 2**20)
 _MOST_RIVALS, _MOST_RELABELLINGS = 5, 6
 #: Only a degenerate peak takes more evaluations to polish, and only the best gets them.
 _BRIEF_POLISH = 40
+#: The polish of a library ends after a step of so few errors, since each is costly.
+_LAST_LIBRARY_STEP = 3e-3
 #: The shares of the time by which the probing, the first draws and the climbing end.
 _DEADLINES = 0.1, 0.4, 0.75
 #: What stands for the height of a draw, if there is no time to evaluate it.
@@ -59,6 +62,9 @@ _REMOTE = -70.0
 _DIP, _WAY = 0.1, np.linspace(0, 1, 16)
 #: Columns are redundant if they are so at each of this many draws.
 _EXAMPLES = 4
+#: A bounded coefficient is reined in once its term is this many times the data.
+#: That adds about its inverse square to χ².
+_REIN = 30.0
 
 
 class Found(NamedTuple):
@@ -85,6 +91,34 @@ def _without_redundant(objective: Objective, examples: Array) -> Array:
     return np.asarray(np.any(choices, axis=0) if choices else best)
 
 
+def _reins(objective: Objective, examples: Array) -> Array:
+    """Wide priors for bounded columns that are nearly redundant, and else infinity.
+
+    Under bounds such columns all count, and a search cannot solve for them without.
+    """
+    bounds, widths = objective.target.bounds, []
+    for point in examples.T if bounds and not objective.structure.curves else ():
+        with suppress(*UNDEFINED):
+            found = objective.solve(point)
+            if bounds and found.plain:
+                unit = found.plain.matrix / found.plain.norms
+                size = _REIN * np.linalg.norm(found.plain.target)
+                is_loose = _errors_of(unit) > size
+                is_loose &= np.isfinite(bounds.limits).any(axis=1)
+                widths.append([is_loose, size / found.plain.norms])
+    if not widths:
+        return np.full(len(objective.structure.names), np.inf)
+    is_loose, sizes = np.swapaxes(widths, 0, 1)
+    return np.where(is_loose.all(axis=0), sizes.max(axis=0), np.inf)
+
+
+def _errors_of(columns: Array) -> Array:
+    """Those of their coefficients, which rounding alone keeps finite."""
+    floor = EPS * np.eye(columns.shape[1])
+    upper = np.linalg.qr(np.vstack([columns, floor]), mode="r")
+    return row_norms(np.linalg.inv(upper))
+
+
 def _for_search(target: Target, objective: Objective) -> Target:
     """The target with a prior that the compiled path can take for this objective."""
     model, given = target.model, objective.structure.prior
@@ -94,8 +128,9 @@ def _for_search(target: Target, objective: Objective) -> Target:
         for what, index, setting in given.varying:
             if what == "mean" and len(index) == 1 and given.frozen[index[0]]:
                 means[index[0]] = setting
-        is_free = _without_redundant(objective, space.draw(stream(0), _EXAMPLES))
-        std = np.where(is_free, np.inf, 0)
+        examples = space.draw(stream(0), _EXAMPLES)
+        std = np.where(_without_redundant(objective, examples), np.inf, 0)
+        std = np.fmin(std, _reins(objective, examples))
         prior = GaussianPrior(means, std=std, improper_evidence=True)
     elif objective.kind == "posterior" and given.constant.flat.any():
         prior = with_flat_density(model.prior)
@@ -153,6 +188,7 @@ class _Searches:
         wanted = SETTINGS.first_draws_per_cell * self.hints.most_cells / 2
         affordable = np.clip(wanted, *np.divide(_DRAW_TIMES, cost))
         self._draws = int(np.clip(affordable, *_DRAW_COUNTS))
+        self._drawn = 0
         self._peaks: list[Peaks] = []
         self._polished: dict[bytes, Optimum] = {}
         self.optima: list[Optimum] = []
@@ -184,11 +220,23 @@ class _Searches:
     def run(self, efforts: tuple[int, ...]) -> list[float]:
         """Run more searches, and give the least cost that each so far has reached."""
         jobs = [(effort, len(self._peaks) + i) for i, effort in enumerate(efforts)]
+        self._drawn += sum(efforts) * self._draws
         each: Any = ordered_map if self.hints.cost > _WORTH_THREADS else map
         self._peaks += each(lambda job: self._search(*job), jobs)
         tops = [peaks.take(slice(1)) for peaks in self._peaks if len(peaks.heights)]
         tops.sort(key=lambda top: -top.heights[0])
         return sorted(self._polish(top).cost for top in tops)
+
+    def doubts_of_coverage(self) -> list[str]:
+        """Searches that agree show only that a peak is easy to find."""
+        cells = self.hints.most_cells
+        if self._drawn >= cells:
+            return []
+        return [
+            f"The ranges have room for about {cells:.0e} peaks, and the search "
+            f"tried only {self._drawn:.0e} places, so a better optimum may exist. "
+            "Narrow the ranges, give a start, or use sample."
+        ]
 
     def _heights(self, points: Array) -> Array:
         space = self._space
@@ -241,6 +289,8 @@ def _polished(
     errors: list[Exception],
 ) -> Optimum:
     try:
+        if (bounds := objective.target.bounds) is not None and bounds.is_large:
+            return polish(objective, start, is_late, last_step=_LAST_LIBRARY_STEP)
         return polish(objective, start, is_late)
     except UNDEFINED as error:
         errors.append(error)
@@ -302,6 +352,7 @@ def find_optima(
             f"Only one of {sum(map(len, _EFFORTS))} independent searches found this "
             "optimum, so a better one may exist. Narrow the ranges, or give a start."
         )
+    doubts = doubts or searches.doubts_of_coverage()
     # Where χ² is far below the stated errors, a rival is far down in its logarithm.
     stretch = 1 if unknown_errors else max(1, 1 / (scatter or 1))
     searches.polish_rivals(1 + RIVAL_DEPTH * stretch)
@@ -358,6 +409,8 @@ def optimize(
             "max_time, or narrow the priors."
         ]
     points = np.array([optimum.point[: len(target.names)] for optimum in optima])
+    if kind == "posterior" and (of_widths := doubts_of_widths(target, points[0])):
+        doubts, objective.judges_prior = doubts + of_widths, False
     sets = sorted_sets(target, points.T)
     if not isinstance(objective, WeightedObjective):  # Its points hold coefficients.
         optima = labelled_alike(target, sets, optima)

@@ -89,9 +89,11 @@ class Job:
         clock, (multiple, more) = self.budget.clock, self.settings.overtime
         if clock.seconds is None or clock.seconds_each == 0:
             return count
-        # A final sample takes a draw of the coefficients, and an exact likelihood.
+        # A final sample takes a draw of the coefficients, and an exact likelihood. Each
+        # of those takes several times the points of a noisy integral.
+        evaluations = 10 if self.target.is_noisy else 3
         affordable = (multiple * clock.seconds + more - clock.elapsed) / (
-            3 * clock.seconds_each
+            evaluations * clock.seconds_each
         )
         clock.has_interfered |= affordable < count
         return min(count, max(int(affordable), 4))
