@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from linmarg._compiler.graph.trace import LeafKind
-from linmarg._compiler.reduction.filler import filler_for
-from linmarg._compiler.reduction.records import Fill
+from linmarg._compiler.reduction.filler import fill_record, filler_for
 from linmarg._compiler.tracing.branches import trace
 from linmarg._input.functions import as_traced
 from linmarg._runtime.processor import WIDTH
@@ -28,22 +26,11 @@ def compiled_columns(function, size, **parameters):
 def run_filler(found, parameters):
     size, values = found.size, np.hstack(list(parameters.values())).T
     filler = filler_for(found)
-    tables = [np.frombuffer(t.content.packed) for t in found.leaves(LeafKind.TABLE)]
-    arrays = [
-        np.column_stack(
-            [np.ones(size), *(r.numbers() for r in found.leaves(LeafKind.ROWS))]
-        ),
-        np.array([n.numbers() for n in found.leaves(LeafKind.NUMBER)]),
-        np.array(
-            [
-                list(parameters).index(p.content)
-                for p in found.leaves(LeafKind.PARAMETER)
-            ]
-        ),
-        np.array([table.ctypes.data for table in tables]),
-        np.arange(len(found.outputs)) * size,
-    ]
-    record = np.array(Fill(0, *(array.ctypes.data for array in arrays), 0, size))
+    slots = {name: i for i, name in enumerate(parameters)}
+    outputs, kept_alive = np.arange(len(found.outputs)) * size, []
+    record = np.array(
+        fill_record([found], np.ones(size), slots, outputs, 0, kept_alive)
+    )
     count, tiles = values.shape[1], []
     values = np.pad(values, ((0, 0), (0, -count % WIDTH)), "edge")
     for first in range(0, count, WIDTH):

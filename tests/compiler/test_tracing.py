@@ -253,7 +253,7 @@ def through_a_plain_alias(x, tau):
     ("function", "reason"),
     [
         (lambda x, tau: [np.sin(x * int(9 * tau))], "more than 16 ways"),
-        (lambda x, tau: [np.cumsum(np.exp(-x / tau), axis=-1)], "cumsum"),
+        (lambda x, tau: [np.cumprod(np.exp(-x / tau), axis=-1)], "cumprod"),
         (lambda x, tau: [(x / tau).astype("f4")], "float32"),
         (lambda x, tau: [np.add(x, tau, dtype=int, casting="unsafe")], "casting"),
         (lambda x, tau: [x * tau - x[x > tau][0]], "a mask selects"),

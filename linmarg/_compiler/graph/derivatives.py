@@ -1,5 +1,6 @@
 """Derivatives of a trace, by one pass backwards through its steps."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,13 +8,57 @@ import attrs
 import numpy as np
 
 from ..._algebra.common import Array, Numbers
+from .maps import product, replayed
 from .primitives import PRIMITIVES, Primitive
-from .recorder import NotTraceableError, Recorder
-from .trace import Call, LeafKind, Trace
+from .recorder import NotTraceableError, Recorder, Symbol
+from .trace import Call, LeafKind, Mapped, Trace, map_at
+
+#: The slopes of so many vectors are remembered, since a fit asks for them at each step.
+_REMEMBERED = 16
 
 
 def _is_one(value: object) -> bool:
     return isinstance(value, float | int) and value == 1
+
+
+@functools.lru_cache(_REMEMBERED)
+def _inner_slopes(inner: Trace, names: tuple[str, ...]) -> list[Trace] | None:
+    """A trace of the slope of a vector against each name."""
+    whole = with_slopes(inner, names)
+    if whole is None or whole.conditions:
+        return None
+    return [whole.select([i + 1], with_conditions=False) for i in range(len(names))]
+
+
+def _of_product(mapped: Mapped, rows: Any, parameters: list[Any]) -> list[Any] | None:
+    """The slopes of some rows of a product are the products of the vector's slopes."""
+    names = tuple(mapped.parameters)
+    if (slopes := _inner_slopes(mapped.inner, names)) is None:
+        return None
+    if isinstance(rows, Symbol):
+        recorder = rows.recorder
+        vectors = (replayed(recorder, slope)[slope.outputs[0]] for slope in slopes)
+        return [product(recorder, mapped.matrix, vector, rows) for vector in vectors]
+    values = dict(zip(names, parameters, strict=True))
+    products = (Mapped(slope, mapped.matrix) for slope in slopes)
+    return [map_at(rows, one, *map(values.get, one.parameters)) for one in products]
+
+
+def _slopes_of(
+    trace: Trace, values: Sequence[Any], position: int
+) -> Sequence[Any] | None:
+    """Those of one call, against each of its operands."""
+    step: Any = trace.steps[position]
+    operands = [values[i] for i in step.operands]
+    if step.operation is map_at:
+        mapped: Any = trace.steps[step.operands[1]][1]
+        found = _of_product(mapped, operands[0], operands[2:])
+        return found and [0, 0, *found]
+    primitive = PRIMITIVES[step.operation]
+    if not isinstance(primitive, Primitive) or primitive.slopes is None:
+        return None
+    which = () if step.output is None else (step.output,)
+    return primitive.slopes(values[position], *operands, *which)
 
 
 def _backwards(
@@ -33,12 +78,8 @@ def _backwards(
             if step.source is LeafKind.PARAMETER:
                 found[str(step.content)] = pull
             continue
-        primitive = PRIMITIVES[step.operation]
-        if not isinstance(primitive, Primitive) or primitive.slopes is None:
+        if (slopes := _slopes_of(trace, values, position)) is None:
             return None
-        arguments = [values[position], *(values[i] for i in step.operands)]
-        which = () if step.output is None else (step.output,)
-        slopes = primitive.slopes(*arguments, *which)
         for operand, slope in zip(step.operands, slopes, strict=False):
             more = pull if _is_one(slope) else pull * slope
             pulls[operand] = pulls[operand] + more if operand in pulls else more
@@ -81,14 +122,8 @@ def derivatives_of_each(
 def with_slopes(trace: Trace, names: Sequence[str]) -> Trace | None:
     """A trace of one column, with its slope against each name as further outputs."""
     recorder = Recorder(trace.size)
-    symbols: list[Any] = []
     try:
-        for step in trace.steps:
-            if isinstance(step, Call):
-                step = step._replace(
-                    operands=tuple(symbols[i].step for i in step.operands)
-                )
-            symbols.append(recorder.add(step))
+        symbols = replayed(recorder, trace)
         slopes = _backwards(trace, symbols, [1.0])
         if slopes is None:
             return None

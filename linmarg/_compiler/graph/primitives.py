@@ -22,7 +22,7 @@ from ..elementary import arithmetic, exponentials, faddeeva, piecewise, trigonom
 from ..elementary.arithmetic import has_exact_quotient
 from ..elementary.trigonometry import is_reducible
 from . import rewrites
-from .trace import Operation, row_max, row_sum
+from .trace import Operation, map_at, row_max, row_sum
 
 #: From the result and the arguments, as arrays, the derivative against each argument.
 Slopes: TypeAlias = Callable[..., tuple[Numbers, ...]]
@@ -217,6 +217,8 @@ PRIMITIVES: dict[Operation, Primitive | Operation] = {
     ),
     # Tables.
     piecewise.piece_at: Primitive(piecewise.look_up, cost=40, results=None),
+    # `derivatives` knows its slopes, and `filler` its code.
+    map_at: Primitive(None, None, is_exact=False),
     # The steps of linmarg's own bases that keep more digits than NumPy's would.
     double_double.product_error: Primitive(lambda a, b: lanes.fused(a, b, -(a * b))),
     double_double.cos_sin_of_turns: Primitive(

@@ -16,7 +16,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from ..._algebra.common import Array
 from ..elementary.piecewise import Piecewise
 from .primitives import PRIMITIVES, Primitive
-from .trace import REDUCTIONS, Call, Leaf, LeafKind, Operation, Step, needed_by
+from .trace import REDUCTIONS, Call, Leaf, LeafKind, Mapped, Operation, Step, needed_by
 
 #: A function with more steps than this would take too long to compile.
 MOST_STEPS = 5000
@@ -98,7 +98,7 @@ class Recorder:
             if value.recorder is not self:
                 self.decline("it shares values with a call on another thread")
             return value
-        if isinstance(value, Piecewise):
+        if isinstance(value, Piecewise | Mapped):
             return self.add(Leaf(LeafKind.TABLE, value))
         array = np.asarray(value, float)
         content = array.tobytes()

@@ -17,6 +17,7 @@ import numpy as np
 from ..._algebra.common import Array, Numbers
 from ..._runtime.dispatch import traceable
 from ..elementary.piecewise import Piecewise
+from .matrices import FixedMatrix
 
 #: A NumPy ufunc, or any other key of the table of primitives.
 Operation: TypeAlias = Callable[..., object]
@@ -28,14 +29,14 @@ class LeafKind(enum.Enum):
     PARAMETER = "a nonlinear parameter, by name"
     NUMBER = "one constant, as the bytes of a double"
     ROWS = "a constant for each row, as the bytes of doubles"
-    TABLE = "a piecewise polynomial"
+    TABLE = "a piecewise polynomial, or a fixed matrix times a vector"
 
     __hash__ = object.__hash__  # That of Enum is slow, and every step is hashed.
 
 
 class Leaf(NamedTuple):
     source: LeafKind
-    content: str | bytes | Piecewise | None
+    content: str | bytes | Piecewise | Mapped | None
 
     def numbers(self) -> Array:
         assert isinstance(self.content, bytes)
@@ -67,6 +68,30 @@ def row_max(values: Numbers, counted: Any) -> Any:
 #: The operations that make one number of all the rows, and the value with which each
 #: starts. Every other operation works on each row by itself.
 REDUCTIONS: dict[Operation, float] = {row_sum: 0.0, row_max: -np.inf}
+
+
+@attrs.frozen
+class Mapped:
+    """A fixed matrix times the one output of another trace. `map_at` reads its rows."""
+
+    inner: Trace
+    matrix: FixedMatrix
+
+    @property
+    def parameters(self) -> list[str]:
+        return [str(leaf.content) for leaf in self.inner.leaves(LeafKind.PARAMETER)]
+
+
+@traceable
+def map_at(rows: Any, mapped: Mapped, *parameters: Any) -> Any:
+    """Some rows of the product. Rows are constants, so a trace can pick and reorder."""
+    inner = mapped.inner
+    if any(np.shape(p)[-1:] not in ((), (1,), (inner.size,)) for p in parameters):
+        return np.nan * rows  # Values for each row of the data do not fit this vector.
+    values = inner.evaluate(dict(zip(mapped.parameters, parameters, strict=True)))
+    vector = values[inner.outputs[0]]
+    vector = np.broadcast_to(vector, (*vector.shape[:-1], inner.size))
+    return mapped.matrix.apply(vector)[..., np.atleast_1d(rows).astype(int)]
 
 
 def needed_by(
@@ -143,7 +168,7 @@ class Trace:
     @property
     def reduces(self) -> bool:
         """Whether a row depends on the other rows."""
-        return any(step[0] in REDUCTIONS for step in self.steps)
+        return any(step[0] in REDUCTIONS or step[0] is map_at for step in self.steps)
 
     def signature(self) -> str:
         """Text that is the same for two traces of the same operations."""
@@ -233,6 +258,8 @@ class Trace:
                 step = self.steps[position]
                 if varies[position] and isinstance(step, Call):
                     work.add(step._replace(output=None))
+                elif isinstance(step[1], Mapped):
+                    work.add(step)
             for group in [group for group in groups if group[1] & work]:
                 groups.remove(group)
                 members = group[0] + members
@@ -264,7 +291,7 @@ def _value_of(
         value = step.operation(*(earlier[operand] for operand in step.operands))
         if isinstance(value, tuple):
             value = value[step.output or 0]
-    elif isinstance(step.content, Piecewise):
+    elif step.source is LeafKind.TABLE:
         return cast(Array, step.content)  # It is only ever an operand.
     elif isinstance(step.content, str):
         value = parameters[step.content]

@@ -1,7 +1,4 @@
-"""Whiten columns for a full covariance matrix, with a sample in each lane.
-
-A fixed matrix takes one product. One that varies is factored for each sample.
-"""
+"""Whiten columns for a full covariance matrix that varies, a sample in each lane."""
 
 import functools
 import itertools
@@ -23,14 +20,12 @@ from ..._runtime.statements import (
     Memory,
     Variable,
     call,
-    integers_at,
     loop,
     read_record,
     reals_at,
-    running,
     when,
 )
-from .records import Fill, WholeFill
+from .records import Fill
 from .whitening import SMALLEST_SHARE
 
 #: Rows are taken this many at a time, so that their sums fill half of the registers.
@@ -39,7 +34,8 @@ _EACH = range(BLOCK)
 _LOWER = [(i, j) for i in _EACH for j in range(i + 1)]
 
 
-def _fill_whole(
+@CompiledKernel
+def fill_whole(
     record: Integer,
     start: Integer,
     rows: Integer,
@@ -47,29 +43,13 @@ def _fill_whole(
     scratch: Integer,
     columns: Integer,
 ) -> None:
-    """A filler: all rows go to the scratch area, and some of their products on."""
-    whole = read_record(WholeFill, record, 0)
-    with when(start.equals(0)):
-        code = read_record(Fill, whole.fill, 0).code
-        call(code, whole.fill, 0, whole.rows, slots, scratch, scratch)
-    filled = Matrix(reals_at(scratch).as_vectors().after(whole.scratch), whole.rows)
-    for column in loop(whole.columns):
-        out = reals_at(columns).as_vectors().after(integers_at(whole.outputs)[column])
-        for first in loop(0, rows, BLOCK):
-            matrix = Matrix(reals_at(whole.matrix), whole.rows).corner(start + first, 0)
-            sums = [running(0.0) for _ in _EACH]
-            for k in loop(whole.rows):
-                value = filled[column, k]
-                for i, total in enumerate(sums):
-                    total.value = multiply_add(value, matrix[i, k], total.value)
-            for i, total in enumerate(sums):
-                with when(first + i < rows):
-                    out[first + i] = total.value
+    """A filler whose rows all go to the scratch area, however many are asked for.
 
-
-@functools.cache
-def whole_filler(lanes: int) -> CompiledKernel:
-    return CompiledKernel(_fill_whole, lanes // REGISTER_LANES)
+    Its record has that of the real filler in place of ``rows``.
+    """
+    fill = read_record(Fill, record, 0)
+    code = read_record(Fill, fill.rows, 0).code
+    call(code, fill.rows, 0, fill.size, slots, scratch, scratch)
 
 
 def _padded(count: Integer) -> Integer:

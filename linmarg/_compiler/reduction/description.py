@@ -63,8 +63,6 @@ class TracedColumns:
 
     trace: Trace
     columns: tuple[int, ...]
-    #: A matrix that whitens the outputs, for correlated noise.
-    whitening: Array | None = attrs.field(default=None, eq=False)
 
 
 @attrs.frozen(eq=False)

@@ -8,6 +8,7 @@ processor overlaps the rows of a short pass, but in a long one it waits for each
 """
 
 import functools
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -27,11 +28,23 @@ from ..._runtime.statements import (
     running,
     when,
 )
+from ..._runtime.statements import call as run_kernel
 from ..elementary.arithmetic import as_number, is_true
 from ..elementary.piecewise import Piecewise, TableInKernel
 from ..graph.inner_loops import Batch, InnerLoop
 from ..graph.primitives import PRIMITIVES, Primitive
-from ..graph.trace import REDUCTIONS, Call, Leaf, LeafKind, Trace, needed_by
+from ..graph.trace import (
+    REDUCTIONS,
+    Call,
+    Leaf,
+    LeafKind,
+    Mapped,
+    Trace,
+    map_at,
+    needed_by,
+)
+from .product_plans import ProductPlan, plans_of
+from .products import BLOCK, Product, kernel_for
 from .records import Fill
 
 #: LLVM takes about 0.1 s over this many instructions. A longer trace is written for
@@ -57,9 +70,22 @@ class Filler(NamedTuple):
     cost: int
 
 
-def filler_for(trace: Trace, lanes: int = WIDTH) -> Filler:
-    """One that fills the first so many lanes of each vector."""
-    return _compiled(trace.without(*LeafKind), lanes)
+def filler_for(trace: Trace, lanes: int = WIDTH, may_transform: bool = True) -> Filler:
+    """One that fills the first so many lanes of each vector.
+
+    Its scratch area has its own part first, and then that of each product in turn.
+    """
+    kernel, scratch, cost = _compiled(trace.without(*LeafKind), lanes)
+    for mapped, plan, may in plans_of(trace, may_transform).values():
+        inner = filler_for(mapped.inner, lanes, may)
+        scratch += _room(mapped, plan) + plan.staging + inner.scratch
+        cost += math.ceil((plan.cost + inner.cost * mapped.inner.size) / trace.size)
+    return Filler(kernel, scratch, cost)
+
+
+def _room(mapped: Mapped, plan: ProductPlan) -> int:
+    """That for the vector, which the product then overwrites."""
+    return max(mapped.inner.size, plan.rows + BLOCK)
 
 
 def fill_record(
@@ -70,6 +96,7 @@ def fill_record(
     scratch: int,
     kept_alive: list[object],
     lanes: int = WIDTH,
+    may_transform: bool = True,
 ) -> Fill:
     """One for the rows of several like traces. Its arrays are added to the list."""
 
@@ -82,13 +109,38 @@ def fill_record(
     by_leaf = zip(*(part.leaves(LeafKind.ROWS) for part in traces), strict=True)
     rows = [np.concatenate([leaf.numbers() for leaf in leaves]) for leaves in by_leaf]
     names = [str(leaf.content) for leaf in trace.leaves(LeafKind.PARAMETER)]
-    tables = [cast(Piecewise, leaf.content) for leaf in trace.leaves(LeafKind.TABLE)]
+    own = _compiled(trace.without(*LeafKind), lanes)
+    tables = {
+        position: address(np.frombuffer(step[1].packed))
+        for position, step in enumerate(trace.steps)
+        if isinstance(step[1], Piecewise)
+    }
+    start = scratch + own.scratch
+    for position, (mapped, plan, may) in plans_of(trace, may_transform).items():
+        inner, staging = mapped.inner, start + _room(mapped, plan)
+        rest, ones = staging + plan.staging, np.ones(inner.size)
+        fill = fill_record([inner], ones, slots, [start], rest, kept_alive, lanes, may)
+        product = Product(
+            code=kernel_for(plan.method, lanes).address,
+            fill=address(fill, np.int64),
+            sources=address(plan.sources, np.int64),
+            source_count=len(plan.sources),
+            staging=staging,
+            method=address_of(plan.tables[0]),
+            rows=plan.rows,
+            place=start,
+            origin=start - plan.first,
+        )
+        tables[position] = address(product, np.int64)
+        start = rest + filler_for(inner, lanes, may).scratch
+        kept_alive.append(plan)
+    kept_alive.append(own)
     return Fill(
-        code=filler_for(trace, lanes).kernel.address,
+        code=own.kernel.address,
         rows=address(np.column_stack([weight, *rows])),
         numbers=address([float(n.numbers()) for n in trace.leaves(LeafKind.NUMBER)]),
         parameters=address([slots[name] for name in names], np.int64),
-        tables=address([address(np.frombuffer(t.packed)) for t in tables], np.int64),
+        tables=address([tables[position] for position in sorted(tables)], np.int64),
         outputs=address(outputs, np.int64),
         scratch=scratch,
         size=len(weight),
@@ -119,6 +171,12 @@ def _compiled(trace: Trace, lanes: int) -> Filler:
         scratch: Integer,
         columns: Integer,
     ) -> None:
+        tables = integers_at(read_record(Fill, record, 0).tables)
+        for number, leaf in enumerate(trace.leaves(LeafKind.TABLE)):
+            if leaf.content is None:  # A product has no outline.
+                with when(start.equals(0)):
+                    code = read_record(Product, tables[number], 0).code
+                    run_kernel(code, tables[number], slots, scratch)
         step = registers * REGISTER_LANES
         for lane in loop(0, lanes, step) if step < lanes else [0]:
             memories = (
@@ -129,7 +187,8 @@ def _compiled(trace: Trace, lanes: int) -> Filler:
 
     kernel = CompiledKernel(fill, registers)
     kernel.compile()  # Writing the code shows how much memory it needs.
-    cost = sum(_primitive(call).cost for call in row_calls) * (1 + trace.reduces)
+    sums_up = any(call.operation in REDUCTIONS for call in calls.values())
+    cost = sum(_primitive(call).cost for call in row_calls) * (1 + sums_up)
     return Filler(kernel, writers.pop().used, cost + len(trace.outputs))
 
 
@@ -161,15 +220,19 @@ class _Writer:
         #: The demands that are the same for all rows, until the loop has been written.
         self._waiting: list[Mask] = []
         self._tables: dict[int, TableInKernel] = {}
+        self._products: dict[int, Memory[Real]] = {}
         for number, position in enumerate(self._positions(LeafKind.PARAMETER)):
             self._values[position] = slots[integers_at(fill.parameters)[number]]
         for number, position in enumerate(self._positions(LeafKind.NUMBER)):
             self._values[position] = reals_at(fill.numbers)[number]
         for number, position in enumerate(self._positions(LeafKind.TABLE)):
             outline = trace.leaves(LeafKind.TABLE)[number].content
-            assert isinstance(outline, Piecewise)
             address = integers_at(fill.tables)[number]
-            self._tables[position] = TableInKernel(outline, address)
+            if isinstance(outline, Piecewise):
+                self._tables[position] = TableInKernel(outline, address)
+            else:
+                origin = read_record(Product, address, 0).origin
+                self._products[position] = scratch.after(origin)
 
     def _positions(self, source: LeafKind) -> list[int]:
         steps = enumerate(self._trace.steps)
@@ -203,6 +266,11 @@ class _Writer:
 
     def _call(self, call: Call) -> Any:
         """Write the code of a primitive, and what must hold for it to be right."""
+        if call.operation is map_at:
+            row = self._number(call.operands[0]).to_integer()
+            found = self._products[call.operands[1]][row]
+            self._demand(~found.is_nan())  # Later steps might hide the mark.
+            return found
         primitive = _primitive(call)
         operands = [
             self._operand(operand, as_condition=i < primitive.conditions)

@@ -10,7 +10,7 @@ from ..._algebra.common import EPS, Array
 from ..._runtime.kernel import address_of
 from ..._runtime.processor import WIDTH
 from ..graph.trace import LeafKind, Trace
-from .dense import BLOCK, dense_whitener, factor_room, whole_filler
+from .dense import dense_whitener, factor_room, fill_whole
 from .description import DataDescription, Slots, TracedColumns
 from .filler import fill_record, filler_for
 from .plan import Plan, PlannedGroup
@@ -24,7 +24,6 @@ from .records import (
     Group,
     Header,
     Segment,
-    WholeFill,
 )
 from .whitening import scratch_size, whitener_for
 
@@ -36,7 +35,7 @@ _CHUNK_ROWS = 16, 64
 _PROCESS_CHUNK_ROWS = 9
 #: About how many nanoseconds each sample spends on an instruction, and on a product.
 _INSTRUCTION_COST, _PRODUCT_COST = 0.04, 0.08
-#: The same for a product within one of two full matrices.
+#: The same for a product in the factoring of a full matrix.
 _MATRIX_COST = 0.03
 
 
@@ -78,8 +77,7 @@ class Summands(NamedTuple):
 def _likeness(part: DataDescription) -> Hashable:
     """What data sets must have in common for their rows to be filled together."""
     reduces = any(t.trace.reduces for t in part.traced)
-    is_whitened = any(t.whitening is not None for t in part.traced)
-    if part.given or reduces or is_whitened or (part.noise and part.noise.process):
+    if part.given or reduces or (part.noise and part.noise.process):
         return part
     traces = [(t.trace.without(LeafKind.ROWS), t.columns) for t in part.traced]
     return tuple(traces), part.noise is None
@@ -136,24 +134,11 @@ class Layout:
         fill = fill_record(traces, weight, slots, outputs, scratch, kept, self._lanes)
         return fill, scratch + filler.scratch
 
-    def _whole_fill(
-        self, trace: Trace, matrix: int, outputs: list[int], scratch: int
-    ) -> tuple[WholeFill, int]:
-        """As `_fill`, with the rows left at ``scratch``, or multiplied by a matrix."""
+    def _whole_fill(self, trace: Trace, scratch: int) -> Fill:
+        """One that leaves all the rows of one column at ``scratch``."""
         size = trace.size
-        places = [scratch + i * size for i in range(len(trace.outputs))]
-        fill, end = self._fill([trace], np.ones(size), places, places[-1] + size)
-        self.cost += _MATRIX_COST * len(outputs) * size**2
-        whole = WholeFill(
-            code=whole_filler(self._lanes).address,
-            fill=self._table([fill]),
-            rows=size,
-            scratch=scratch,
-            columns=len(outputs),
-            matrix=matrix,
-            outputs=self._table(outputs),
-        )
-        return whole, end
+        fill = self._fill([trace], np.ones(size), [scratch], scratch + size)[0]
+        return fill._replace(code=fill_whole.address, rows=self._table([fill]))
 
     def _formula(self, trace: Trace, first_slot: int) -> Formula:
         fill, _ = self._fill([trace], np.ones(trace.size), [first_slot], 0)
@@ -175,7 +160,7 @@ class Layout:
 
     def _column_fills(
         self, parts: list[DataDescription], weight: Array, outputs: dict[int, int]
-    ) -> tuple[list[Fill | WholeFill], int]:
+    ) -> tuple[list[Fill], int]:
         """What writes the varying columns, and the scratch space that it takes."""
         traced = [list(alike) for alike in zip(*(p.traced for p in parts), strict=True)]
         for column in sorted(outputs.keys() - set(parts[0].varying)):
@@ -184,20 +169,12 @@ class Layout:
             traced.append(
                 [TracedColumns(Trace.of_column(np.concatenate(values)), (column,))]
             )
-        fills, scratch, matrix = list[Fill | WholeFill](), 0, 0
-        fill: Fill | WholeFill
+        fills, scratch = [], 0
         for alike in traced:
             places = [outputs[column] for column in alike[0].columns]
-            if (whitening := alike[0].whitening) is None:
-                traces = [t.trace for t in alike]
-                fill, scratch = self._fill(traces, weight, places, scratch)
-            else:
-                matrix = matrix or self._reals(
-                    np.pad(weight[:, None] * whitening, ((0, BLOCK), (0, 0)))
-                )
-                fill, scratch = self._whole_fill(
-                    alike[0].trace, matrix, places, scratch
-                )
+            fill, scratch = self._fill(
+                [t.trace for t in alike], weight, places, scratch
+            )
             fills.append(fill)
         return fills, scratch
 
@@ -216,7 +193,7 @@ class Layout:
         noise = parts[0].noise
         if noise and noise.process and not noise.states:
             count += len(fixed)
-            fills.append(self._whole_fill(noise.process, 0, [], scratch)[0])
+            fills.append(self._whole_fill(noise.process, scratch))
             whitener = dense_whitener(self._lanes).address
             room = noise.process.size + factor_room(len(weight), count)
             self._scratch = max(self._scratch, scratch + room)

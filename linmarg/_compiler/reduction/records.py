@@ -20,23 +20,10 @@ class Fill(NamedTuple):
     rows: IntegerLike  # * For each row, a weight and then the trace's constants.
     numbers: IntegerLike  # * The trace's other constants.
     parameters: IntegerLike  # * The slot of each parameter.
-    tables: IntegerLike  # * The address of each piecewise polynomial.
+    tables: IntegerLike  # * The address of each piecewise polynomial or `Product`.
     outputs: IntegerLike  # * Where each column is to go.
     scratch: IntegerLike  # Where its part of the scratch area starts.
     size: IntegerLike  # How many rows there are in all.
-
-
-class WholeFill(NamedTuple):
-    """Stands in for a `Fill` whose rows are all needed at once. It is as long."""
-
-    code: IntegerLike  # * `dense.whole_filler`.
-    fill: IntegerLike  # * The `Fill`, which writes to the scratch area.
-    rows: IntegerLike  # How many rows that has.
-    scratch: IntegerLike  # Where its first column lies in the scratch area.
-    columns: IntegerLike  # How many of its columns the matrix is to multiply.
-    matrix: IntegerLike  # * A square matrix, and then some rows of zeros.
-    outputs: IntegerLike  # * Where each product is to go.
-    unused: IntegerLike = 0
 
 
 class Formula(NamedTuple):

@@ -18,6 +18,7 @@ from typing import Any, cast
 import numpy as np
 
 from ..graph.recorder import Recorder
+from .filters import SparseOperand, is_filter
 from .proxy import CallableProxy, Proxy
 from .reads import Reads
 from .storage import Storage, owner_of
@@ -149,7 +150,11 @@ class Adapter:
         is_numpys = module.partition(".")[0] == "numpy"
         is_class = isinstance(value, type)
         is_function = callable(value) and hasattr(value, "__name__") and not is_class
-        if kind is _CACHED or (is_function and (is_numpys or module == "math")):
+        if str(kind.__module__).startswith("scipy.sparse") and hasattr(value, "tocsr"):
+            self.reads.note_contents(getattr(value, "data", []))
+            return SparseOperand(self._recorder, value)
+        is_offered = is_numpys or module == "math" or (is_function and is_filter(value))
+        if kind is _CACHED or (is_function and is_offered):
             return self._performed(value)
         if kind is FunctionType:
             return self.source_of(value, but_numpy=True) or value

@@ -16,6 +16,7 @@ from ..elementary.piecewise import Piecewise
 from ..graph.inner_loops import scattered
 from ..graph.recorder import Recorder
 from . import composites, elementwise
+from .filters import is_filter, record_filter, record_product, record_resampling
 from .interpolation import interp_parts
 from .selections import as_mask, mask_of, unmasked, whole
 from .storage import Parts, gather, numbered, owner_of
@@ -43,8 +44,11 @@ def follow(recorder: Recorder, function: Any, args: Any, kwargs: Any) -> Any:
         above, below = (perform(recorder, function, value) for value in args)
         return above / below
     ufunc = elementwise.operation_for(function, len(args))
-    if ufunc is np.matmul:
-        return composites.dot(*args, **kwargs)
+    if ufunc is np.matmul or function in (np.dot, np.ndarray.dot):
+        found = None if kwargs or len(args) != 2 else record_product(recorder, *args)
+        return composites.dot(*args, **kwargs) if found is None else found
+    if is_filter(function):
+        return record_filter(recorder, function, args, kwargs)
     if ufunc is not None:
         return _call_ufunc(recorder, function, ufunc, args, **kwargs)
     name = getattr(function, "__name__", "getattr")
@@ -261,6 +265,12 @@ def _broadcast(recorder: Recorder, function: Any, *arrays: Any, **kw: Any) -> An
 def _interp(
     recorder: Recorder, function: Any, x: Any, xp: Any, *rest: Any, **kw: Any
 ) -> Any:
+    if (
+        rest
+        and is_unknown(rest[0])
+        and not any(map(is_unknown, leaves_of([x, xp, rest[1:], *kw.values()])))
+    ):
+        return record_resampling(recorder, plain(x), plain(xp), *rest, **kw)
     if (
         any(map(is_unknown, leaves_of([rest, *kw.values()])))
         or mask_of([xp]) is not None

@@ -11,7 +11,7 @@ import numpy as np
 from ..._algebra.common import Array, Numbers
 from ..elementary.piecewise import piece_at
 from ..graph.recorder import NotTraceableError, Recorder, Symbol
-from ..graph.trace import Call, Leaf, LeafKind, Trace
+from ..graph.trace import Call, Leaf, LeafKind, Trace, map_at
 from .adapter import Adapter
 from .array_rules import follow
 from .reads import Reads
@@ -138,7 +138,7 @@ def _choice(recorder: Recorder, taken: Symbol) -> Callable[[int, int], int]:
             and first._replace(operands=()) == second._replace(operands=())
             and recorder.rows[yes]
             and recorder.rows[no]
-            and first.operation is not piece_at
+            and first.operation not in (piece_at, map_at)
         ):
             operands = tuple(map(choose, first.operands, second.operands))
             return recorder.add(first._replace(operands=operands)).step

@@ -5,11 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from ..graph.maps import LONGEST, product
+from ..graph.matrices import Sparse
 from ..graph.recorder import Recorder
-from ..graph.trace import Leaf, LeafKind, row_max, row_sum
+from ..graph.trace import Leaf, LeafKind, needed_by, row_max, row_sum
 from .storage import Parts, gather
 from .tracer import MOST_TERMS, Tracer, fresh, parts_of, perform, plain
 
+#: A sum of more terms of one formula takes too long to compile if it is written out.
+_MOST_REPEATS = 16
 #: The reductions that are a maximum, of the entries times this sign.
 _SIGNS: dict[Any, int] = {
     **dict.fromkeys((np.maximum, np.fmax, np.logical_or), 1),
@@ -35,6 +39,8 @@ def reduce(
         ufunc = np.logical_or
     if value.size > 1:
         terms = np.moveaxis(array, axis, 0)
+        if ufunc is np.add and _is_one_formula(recorder, terms):
+            return fresh(recorder, value, _sums_of_groups(recorder, terms))
     elif mask is None and array.size <= MOST_TERMS and array.size != recorder.size:
         terms = array.ravel()
     else:
@@ -42,6 +48,30 @@ def reduce(
     total = functools.reduce(ufunc, terms)
     # NumPy's sum starts from zero, which makes a negative zero positive.
     return fresh(recorder, value, parts_of(total + 0 if ufunc is np.add else total))
+
+
+def _is_one_formula(recorder: Recorder, terms: Any) -> bool:
+    """Whether many terms differ only in constants, as those of an exposure do.
+
+    Written out, each would repeat most of the steps of them all.
+    """
+    if len(terms) <= _MOST_REPEATS or terms.size > LONGEST:
+        return False
+    whole, first = (
+        len(needed_by(recorder.steps, [recorder.lift(parts_of(part)[0]).step]))
+        for part in (terms, terms[0])
+    )
+    return 2 * first > whole
+
+
+def _sums_of_groups(recorder: Recorder, terms: Any) -> Parts:
+    from scipy.sparse import csr_array
+
+    size = terms.size
+    entries = np.ones(size), np.arange(size), np.arange(0, size + 1, len(terms))
+    matrix = Sparse.of(csr_array(entries))
+    parts = parts_of(np.moveaxis(terms, 0, -1))
+    return tuple(product(recorder, matrix, part) for part in parts)
 
 
 def _over_rows(recorder: Recorder, ufunc: Any, array: Tracer) -> Parts:

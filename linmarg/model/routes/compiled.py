@@ -9,6 +9,8 @@ import numpy as np
 from ..._algebra.common import Array
 from ..._algebra.covariance import Whitener
 from ..._algebra.problem import Prior
+from ..._compiler.graph.maps import multiplied
+from ..._compiler.graph.matrices import Dense
 from ..._compiler.graph.trace import Trace
 from ..._compiler.reduction.description import (
     DataDescription,
@@ -187,10 +189,11 @@ class _Describer:
             ]
             for i, outputs in enumerate(trace.independent_groups(varying)):
                 part = trace.select(outputs, with_conditions=i == 0)
-                if whitener is not None and matrix is None:
-                    matrix = whitener.whiten(np.eye(dataset.size))
+                if whitener is not None:
+                    matrix = matrix or Dense.of(whitener.whiten(np.eye(dataset.size)))
+                    part = multiplied(part, matrix)
                 coefficients = tuple(columns[k] for k in outputs)
-                traced.append(TracedColumns(part, coefficients, matrix))
+                traced.append(TracedColumns(part, coefficients))
 
         unchanging = DataSet(dataset.likelihood, basis, dataset.columns)
         design = unchanging.design({})
