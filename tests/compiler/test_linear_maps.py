@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from astropy import convolution
-from scipy import integrate, ndimage, signal, sparse, stats
+from scipy import integrate, ndimage, optimize, signal, sparse, stats
 
 import linmarg as lm
 from linmarg._compiler.graph.derivatives import derivatives, with_slopes
@@ -167,3 +167,18 @@ def test_the_likelihood_of_a_blurred_basis(correlation):
         for _ in range(12):
             found = model.log_marginal_likelihood(tau=np.full(count, 2.1))
         np.testing.assert_allclose(found, expected, 0, 1e-7)
+
+
+def test_a_cube_of_blurred_decays_is_fitted_without_a_call_for_each():
+    calls = np.zeros(1).data  # A trace would work on a copy of a list.
+
+    def f(x, a, tau, c):
+        calls[0] += 1
+        return ndimage.gaussian_filter1d(a * np.exp(-x / tau), 2) + c
+
+    truths = RNG.uniform(1, 3, (300, 3))
+    y = RNG.normal([f(X, *truth) for truth in truths], 0.02)
+    expected = [optimize.curve_fit(f, X, curve, [2, 2, 2])[0] for curve in y[:5]]
+    calls[0] = 0
+    np.testing.assert_allclose(lm.curve_fit(f, X, y, [2, 2, 2])[0][:5], expected, 1e-5)
+    assert calls[0] < len(y)

@@ -12,6 +12,7 @@ from ..._compiler.graph.derivatives import with_slopes
 from ..._compiler.graph.trace import Leaf, LeafKind, Trace
 from ..._compiler.reduction.columns import OWN_X, Columns
 from ..._compiler.tracing.branches import trace
+from ..._input.functions import as_traced
 from ..._runtime.kernel import can_compile
 from .calls import Calls
 from .stack import Rows
@@ -33,11 +34,12 @@ class Traced:
         cls, calls: Calls, rows: Rows, examples: Array, own_x: float | None
     ) -> "Traced | None":
         """``own_x`` is a typical value of x, if each curve has its own."""
-        names = [str(i) for i in range(len(examples))]
+        names, function = [str(i) for i in range(len(examples))], calls.function
 
         def curve(values: dict[str, Any]) -> list[Any]:
             x = None if own_x is None else values[OWN_X] + np.zeros(rows.size)
-            return [calls.function.raw(calls.arguments([values[k] for k in names]), x)]
+            f, x = as_traced(function.f, function.fresh_x() if x is None else x, values)
+            return [f(x, *calls.arguments([values[k] for k in names]))]
 
         batch = dict(zip(names, examples[..., None], strict=True))
         if own_x is not None:
