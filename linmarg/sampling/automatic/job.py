@@ -90,8 +90,8 @@ class Job:
         if clock.seconds is None or clock.seconds_each == 0:
             return count
         # A final sample takes a draw of the coefficients, and an exact likelihood. Each
-        # of those takes several times the points of a noisy integral.
-        evaluations = 10 if self.target.is_noisy else 3
+        # of those takes about ten times the points of a noisy integral.
+        evaluations = 30 if self.target.is_noisy else 3
         affordable = (multiple * clock.seconds + more - clock.elapsed) / (
             evaluations * clock.seconds_each
         )

@@ -62,6 +62,9 @@ class _Rounds:
             return
         reservoirs: list[Reservoir] = []
         if peaks := peaks_of_smooth(self.job, self.sweep, reservoirs):
+            if (missing := self.needed - self.sweep.draws) > 0:
+                share = self.job.settings.sweep_share
+                draw_from_prior(self.job, self.sweep, missing, reservoirs, share)
             self.verdict = weigh_directly(self.job, self.sweep, reservoirs, peaks)
 
     def direct_from(self, start: Array) -> None:
