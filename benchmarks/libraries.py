@@ -12,6 +12,8 @@ from scipy import optimize, special, stats
 import linmarg as lm
 from benchmarks.timing import header, race, row
 from tests.target.libraries import (
+    fixed_library,
+    generated,
     library_of,
     log_evidence_by_tilting,
     non_negative,
@@ -82,8 +84,30 @@ def evidence():
     row(50, f"{seconds:.0f}", samples.reliable, found, f"{right:.2f}")
 
 
+def verdicts():
+    """Any kind of library, correlation, noise and prior. A third fit badly."""
+    header("columns", "libraries", "reliable", "judged", "largest miss", "in errors")
+    for count, repeats in (2, 40), (5, 40), (12, 30), (30, 30), (80, 12), (200, 6):
+        rng, reliable, misses = np.random.default_rng(count), 0, []
+        for seed in range(repeats):
+            design = generated(count, rng)
+            sigma, std = 10 ** rng.uniform([-4, -1], [0, 6])
+            y = rng.normal(design[:, rng.integers(count, size=3)].mean(axis=1), sigma)
+            y += (seed % 3 == 0) * 30 * sigma * np.sin(np.arange(len(y)) / 9)
+            samples = fixed_library(design, y, sigma, std).sample(20, rng=seed)
+            right, error = log_evidence_by_tilting(design, y, sigma, std)
+            reliable += samples.reliable
+            if samples.reliable and error < 0.1:
+                miss = abs(samples.log_evidence - right)
+                both = np.hypot(error, samples.log_evidence_error)
+                misses.append([miss, miss / max(both, 1e-3)])
+        worst = np.max(misses, axis=0, initial=0) if misses else [np.nan] * 2
+        row(count, repeats, reliable, len(misses), f"{worst[0]:.3f}", f"{worst[1]:.1f}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", lm.FitWarning)
     lm.set_num_threads(1)
     best_fits()
     evidence()
+    verdicts()

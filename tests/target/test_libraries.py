@@ -161,3 +161,21 @@ def test_a_run_averages_noisy_integrals_and_climbs_smooth_ones():
     assert ratios.mean() == pytest.approx(1, abs=0.02 + 3 * error)
     assert 0.01 < ratios.std() < 0.2
     assert abs(np.corrcoef(ratios[1:], ratios[:-1])[0, 1]) < 0.15
+
+
+def test_a_library_is_sampled_with_its_shift_free():
+    rng, x = np.random.default_rng(1), np.linspace(0, 100, 150)
+    templates = spectra(18, 0.02, rng)
+    y = rng.normal(templates(x)[[2, 9, 15]].mean(axis=0), 0.02)
+    priors = {"shift": stats.uniform(-1, 2), "width": 0.5}
+    samples = non_negative(library_of(templates, 18), x, y, 0.02, 2, priors).sample(
+        200, rng=0
+    )
+    step = 1.5 * samples["shift"].std()
+    terms = [
+        log_evidence_by_tilting(templates(x, shift).T, y, 0.02, 2)[0]
+        for shift in samples["shift"].mean() + step * np.arange(-3, 4)
+    ]
+    expected = special.logsumexp(terms) + np.log(step / 2)
+    assert samples.reliable
+    assert samples.log_evidence == pytest.approx(expected, abs=0.1)

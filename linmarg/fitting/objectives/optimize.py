@@ -45,6 +45,8 @@ _WORTH_THREADS = 1e3
 _AGREEMENT = 0.5
 #: The first draws of a search take between these nanoseconds, and have these limits.
 _DRAW_TIMES, _DRAW_COUNTS = (3e6, 5e8), (512, 2**20)
+#: The draws of a library are dear, so they may be as few as its stretches, or these.
+_FEWEST_LIBRARY_DRAWS = 128
 #: The most rivals that are polished, and the most relabellings that are listed.
 _MOST_RIVALS, _MOST_RELABELLINGS = 5, 6
 #: Only a degenerate peak takes more evaluations to polish, and only the best gets them.
@@ -187,7 +189,10 @@ class _Searches:
         )
         wanted = SETTINGS.first_draws_per_cell * self.hints.most_cells / 2
         affordable = np.clip(wanted, *np.divide(_DRAW_TIMES, cost))
-        self._draws = int(np.clip(affordable, *_DRAW_COUNTS))
+        fewest, most = _DRAW_COUNTS
+        if searched.bounds is not None and searched.bounds.is_large:
+            fewest = np.clip(self.hints.stretches.prod(), _FEWEST_LIBRARY_DRAWS, fewest)
+        self._draws = int(np.clip(affordable, fewest, most))
         self._drawn = 0
         self._peaks: list[Peaks] = []
         self._polished: dict[bytes, Optimum] = {}
