@@ -114,3 +114,13 @@ class Convolution(FixedMatrix):
 class RunningSum(FixedMatrix):
     def apply(self, values: Array) -> Array:
         return np.cumsum(values, axis=-1)
+
+
+@attrs.frozen(slots=False)
+class GroupSums(FixedMatrix):
+    """Each row sums the next few entries."""
+
+    def apply(self, values: Array) -> Array:
+        return np.asarray(
+            values.reshape(*values.shape[:-1], self.rows, -1).sum(axis=-1)
+        )

@@ -10,10 +10,10 @@ from ..._algebra.common import Array
 from ..._runtime.kernel import CompiledKernel, address_of
 from ..._runtime.processor import REGISTERS
 from ..._runtime.statements import WORD
-from ..graph.matrices import Convolution, FixedMatrix, RunningSum
+from ..graph.matrices import Convolution, FixedMatrix, GroupSums, RunningSum
 from ..graph.trace import REDUCTIONS, Call, Leaf, Mapped, Trace, map_at
 from .fourier import Transform, tables_for
-from .products import BLOCK, Band, by_band, by_running_sum, by_transform
+from .products import BLOCK, Band, by_band, by_groups, by_running_sum, by_transform
 
 #: As many instructions of a filler as take the time of a product in a band, of an entry
 #: that is copied, and of an entry in one stage of a transform and its inverse.
@@ -113,6 +113,11 @@ def _plan(
         rows += first
         return ProductPlan(
             by_running_sum, 0, rows, np.arange(rows), rows, 2 * _COPY_COST * rows
+        )
+    if isinstance(matrix, GroupSums):
+        size = matrix.columns // matrix.rows
+        return ProductPlan(
+            by_groups, 0, first + rows, np.arange(size), size, matrix.columns
         )
     if not isinstance(matrix, Convolution):
         return _of_entries(matrix, first, rows)

@@ -1,6 +1,7 @@
 """Kernels that fill a whole vector for a tile of samples, and apply a fixed matrix.
 
-A sample whose vector is not all finite gets NaN in every row of the product.
+A sample whose vector is not all finite gets NaN in every row of the product, or for
+sums of groups in every row from that group on.
 """
 
 import functools
@@ -64,10 +65,9 @@ def _filled(record: Integer, slots: Integer, scratch: Integer) -> Product:
 def _stage(product: Product, memory: Memory[Real], into: Memory[Real] | Packed) -> Real:
     """Copy the entries that are read. It returns zero, or NaN for a spoilt sample."""
     vector, mark = memory.after(product.place), running(0.0)
-    for row in loop(read_record(Fill, product.fill, 0).size):
-        mark.value = multiply_add(vector[row], 0.0, mark.value)
     for row in loop(product.source_count):
-        into[row] = vector[integers_at(product.sources)[row]]
+        into[row] = value = vector[integers_at(product.sources)[row]]
+        mark.value = multiply_add(value, 0.0, mark.value)
     return mark.value
 
 
@@ -109,6 +109,27 @@ def by_running_sum(lanes: int) -> CompiledKernel:
             memory[row + product.place] = total.value
 
     return CompiledKernel(accumulate, lanes // REGISTER_LANES)
+
+
+def by_groups(lanes: int) -> CompiledKernel:
+    def add_up(record: Integer, slots: Integer, scratch: Integer) -> None:
+        """It fills one group at a time, which stays in the nearest cache."""
+        product, memory = (
+            read_record(Product, record, 0),
+            reals_at(scratch).as_vectors(),
+        )
+        code, size = read_record(Fill, product.fill, 0).code, product.source_count
+        shifted = memory.after(product.staging - product.place).address()
+        mark = running(0.0)
+        for row in loop(product.rows):
+            call(code, product.fill, row * size, size, slots, scratch, shifted)
+            total = Variable(mark.value)
+            for i in loop(size):
+                total.value += memory[i + product.staging]
+            memory[row + product.place] = total.value
+            mark.value = total.value * 0.0
+
+    return CompiledKernel(add_up, lanes // REGISTER_LANES)
 
 
 def by_transform(lanes: int) -> CompiledKernel:

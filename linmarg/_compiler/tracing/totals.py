@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..graph.maps import LONGEST, product
-from ..graph.matrices import Sparse
+from ..graph.matrices import GroupSums
 from ..graph.recorder import Recorder
 from ..graph.trace import Leaf, LeafKind, needed_by, row_max, row_sum
 from .storage import Parts, gather
 from .tracer import MOST_TERMS, Tracer, fresh, parts_of, perform, plain
 
-#: A sum of more terms of one formula takes too long to compile if it is written out.
-_MOST_REPEATS = 16
+#: A sum is quickest written out, but with more steps that takes too long to compile.
+_MOST_WRITTEN_STEPS = 300
 #: The reductions that are a maximum, of the entries times this sign.
 _SIGNS: dict[Any, int] = {
     **dict.fromkeys((np.maximum, np.fmax, np.logical_or), 1),
@@ -53,23 +53,19 @@ def reduce(
 def _is_one_formula(recorder: Recorder, terms: Any) -> bool:
     """Whether many terms differ only in constants, as those of an exposure do.
 
-    Written out, each would repeat most of the steps of them all.
+    Written out, each would repeat most of the steps that they have together.
     """
-    if len(terms) <= _MOST_REPEATS or terms.size > LONGEST:
+    if terms.size > LONGEST:
         return False
     whole, first = (
         len(needed_by(recorder.steps, [recorder.lift(parts_of(part)[0]).step]))
         for part in (terms, terms[0])
     )
-    return 2 * first > whole
+    return 2 * first > whole and len(terms) * first > _MOST_WRITTEN_STEPS
 
 
 def _sums_of_groups(recorder: Recorder, terms: Any) -> Parts:
-    from scipy.sparse import csr_array
-
-    size = terms.size
-    entries = np.ones(size), np.arange(size), np.arange(0, size + 1, len(terms))
-    matrix = Sparse.of(csr_array(entries))
+    matrix = GroupSums(terms.size // len(terms), terms.size)
     parts = parts_of(np.moveaxis(terms, 0, -1))
     return tuple(product(recorder, matrix, part) for part in parts)
 
