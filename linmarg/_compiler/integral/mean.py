@@ -13,12 +13,18 @@ import numpy as np
 
 from ..._algebra.common import Array
 from ..._runtime.errors import SamplingWarning, warn
-from ..._runtime.processor import WIDTH
+from ..._runtime.processor import REGISTER_LANES, WIDTH
 from ..._runtime.threads import check_stop
 from .brackets import log_integral_at_least, log_mass_at_most
 from .intervals import MOMENT_RULE
 from .paths import POINTS, follow_plans, integrate_alone
-from .tilting import MOST_SWEEPS, WORK_VECTORS, IntegralPlan, plan_integrals
+from .tilting import (
+    MOST_SWEEPS,
+    WORK_VECTORS,
+    IntegralPlan,
+    plan_few_integrals,
+    plan_integrals,
+)
 from .weights import Weight, as_table
 
 #: The numbers of points are powers of two between these. The second takes up to a
@@ -48,6 +54,8 @@ FEWEST_UNBIASED = 64
 #: An odd number without pattern, 2⁶⁴ over the golden ratio. After so many products with
 #: it, each bit of a number has changed about half of the others.
 _MIXER, _MIXING_ROUNDS = np.uint64(0x9E3779B97F4A7C15), 3
+#: A tile of plans for more variables than this does not fit in the cache.
+_LARGEST_IN_CACHE = 64
 #: One call of a kernel works out about this many weights, which then stay in cache.
 _WEIGHTS_AT_ONCE = 2**15
 
@@ -158,7 +166,8 @@ class Integrals:
         size, _, padded = self._gaussians.shape
         work = np.empty(WIDTH * (size + 1) * (self._normals + WORK_VECTORS))
         plans = np.empty((padded // WIDTH, IntegralPlan.rows(size), WIDTH))
-        plan_integrals(
+        is_few = self._count <= REGISTER_LANES and size > _LARGEST_IN_CACHE
+        (plan_few_integrals if is_few else plan_integrals)(
             *(self._integrand.table, MOMENT_RULE, MOST_SWEEPS, size, self._normals),
             *(padded, self._gaussians, work, plans, int(approximates)),
         )

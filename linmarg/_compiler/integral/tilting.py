@@ -397,8 +397,7 @@ class _Planner:
             plan.coupling[step] = total.value
 
 
-@CompiledKernel
-def plan_integrals(
+def _plan_integrals(
     table: Integer,
     rule: Integer,
     most_sweeps: Integer,
@@ -425,3 +424,8 @@ def plan_integrals(
             planner.approximate()
         with when(~is_final):
             planner.order()
+
+
+plan_integrals = CompiledKernel(_plan_integrals)
+#: The same for the first register of a tile alone, which moves far less memory.
+plan_few_integrals = CompiledKernel(_plan_integrals, registers=1)
