@@ -95,7 +95,9 @@ def verdicts():
             y = rng.normal(design[:, rng.integers(count, size=3)].mean(axis=1), sigma)
             y += (seed % 3 == 0) * 30 * sigma * np.sin(np.arange(len(y)) / 9)
             samples = fixed_library(design, y, sigma, std).sample(20, rng=seed)
-            right, error = log_evidence_by_tilting(design, y, sigma, std)
+            # The reference loses its digits under a wider prior, which only scales Z.
+            right, error = log_evidence_by_tilting(design, y, sigma, min(std, 100))
+            right -= count * np.log(max(std / 100, 1))
             reliable += samples.reliable
             if samples.reliable and error < 0.1:
                 miss = abs(samples.log_evidence - right)

@@ -29,7 +29,7 @@ jobs:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: "3.x"
+          python-version: "3.14"
           check-latest: true
       - run: python -m pip install --upgrade --upgrade-strategy eager --editable ".[test]"
       - run: python -m pytest -n auto --dist worksteal

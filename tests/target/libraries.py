@@ -63,12 +63,12 @@ def fixed_library(design, y, sigma, std):
 def _analytic_centre(upper, target):
     """The least of |upper w - target|² / 2 - Σ ln w, by damped Newton's steps."""
     w = np.full(len(target), 1 / np.linalg.norm(upper.sum(axis=1)))
-    for _ in range(5000):
+    for _ in range(300):
         system = np.vstack([upper * w, np.eye(len(w))])
         wanted = np.append(target - upper @ w, np.ones(len(w)))
         step = np.linalg.lstsq(system, wanted, None)[0]
         w = w * (1 + step / max(1, -2 * step.min()))
-        if np.abs(step).max() < 1e-8:
+        if np.abs(step).max() < 1e-3:
             break
     return w
 
