@@ -1,5 +1,7 @@
 """A little of every kind of work, which between them use every kernel."""
 
+import warnings
+
 import numpy as np
 from scipy import special, stats
 
@@ -109,9 +111,36 @@ def repeated_calls():
     return np.hstack(rounds[-1])
 
 
+class Blurred(lm.Basis):
+    names = ("short", "long", "total", "exposed")
+
+    def columns(self, x, tau):
+        fine = np.exp(-np.linspace(0, 10, 1000) / tau)
+        return [
+            np.convolve(np.exp(-x / tau), [0.2, 0.5, 0.3], "same"),
+            np.convolve(fine, np.hanning(1000))[::10][: len(x)] / 100,
+            np.cumsum(np.sin(x / tau)),
+            np.cos((x[:, None] + np.linspace(0, 1, 80)) / tau).mean(axis=1),
+        ]
+
+
+def responses():
+    with warnings.catch_warnings(action="ignore", category=lm.VectorizationWarning):
+        return model(Blurred()).log_marginal_likelihood(tau=PERIODS)[::150]
+
+
 def evidence():
     target = lm.MarginalPosterior(model(lm.Sinusoid("P")), {"P": stats.uniform(5, 4)})
     return [target.sample(100, rng=0, progress=False).log_evidence]
 
 
-EXACT = batches, ill_conditioned, process, not_gaussian, fits, searches, repeated_calls
+EXACT = (
+    batches,
+    ill_conditioned,
+    process,
+    not_gaussian,
+    fits,
+    searches,
+    repeated_calls,
+    responses,
+)

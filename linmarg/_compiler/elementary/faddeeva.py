@@ -33,9 +33,11 @@ def faddeeva(x: Numbers, y: Numbers) -> tuple[Numbers, Numbers]:
     return found.real, found.imag
 
 
-def slopes(part: Array, x: Array, y: Array, output: int) -> tuple[Numbers, Numbers]:
+def slopes(
+    parts: tuple[Array, Array], x: Array, y: Array, output: int
+) -> tuple[Numbers, Numbers]:
     """From w' = 2i/√π - 2zw, in real numbers so that it can be compiled too."""
-    u, v = faddeeva(x, y)
+    u, v = parts
     real, imag = 2 * (y * v - x * u), 2 / math.sqrt(math.pi) - 2 * (x * v + y * u)
     return (imag, real) if output else (real, -imag)
 

@@ -57,8 +57,14 @@ def _slopes_of(
     primitive = PRIMITIVES[step.operation]
     if not isinstance(primitive, Primitive) or primitive.slopes is None:
         return None
-    which = () if step.output is None else (step.output,)
-    return primitive.slopes(values[position], *operands, *which)
+    if step.output is None:
+        return primitive.slopes(values[position], *operands)
+    siblings = [step._replace(output=i) for i in range(primitive.results or 0)]
+    start = position - step.output
+    results = values[start : start + len(siblings)]
+    if start < 0 or list(trace.steps[start : start + len(siblings)]) != siblings:
+        results = step.operation(*operands)  # The trace had no use for some.
+    return primitive.slopes(results, *operands, step.output)
 
 
 def _backwards(

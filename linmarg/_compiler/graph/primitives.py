@@ -7,7 +7,7 @@ given one when it is first traced, which calls its own inner loop.
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import attrs
@@ -25,6 +25,7 @@ from . import rewrites
 from .trace import Operation, map_at, row_max, row_sum
 
 #: From the result and the arguments, as arrays, the derivative against each argument.
+#: With several results it gets them all, and last the number of the one that is meant.
 Slopes: TypeAlias = Callable[..., tuple[Numbers, ...]]
 
 
@@ -93,15 +94,17 @@ def _bell(x: Array) -> Array:
 
 
 def _of_cos_sin(
-    y: Array, x: Array, high: Array, low: Array, output: int
+    results: Sequence[Array], x: Array, high: Array, low: Array, output: int
 ) -> tuple[Numbers, ...]:
-    cos, sin = double_double.cos_sin_of_turns(x, high, low)
+    cos, sin = results
     slope = 2 * math.pi * (cos if output else -sin)
     return slope * high, slope * x
 
 
-def _of_anomaly(y: Array, mean: Array, e: Array, output: int) -> tuple[Numbers, ...]:
-    sine, versine = kepler.sine_and_versine(mean, e)
+def _of_anomaly(
+    results: Sequence[Array], mean: Array, e: Array, output: int
+) -> tuple[Numbers, ...]:
+    sine, versine = results
     slope = (sine if output else 1 - versine) / ((1 - e) + e * versine)
     return slope, slope * sine
 

@@ -53,6 +53,8 @@ class Call(NamedTuple):
 
 
 Step: TypeAlias = Leaf | Call
+#: By their operation and operands, the results of calls that have several.
+Results: TypeAlias = dict[tuple[Operation, tuple[int, ...]], Any]
 
 
 @traceable
@@ -270,9 +272,10 @@ class Trace:
     def evaluate(self, parameters: Mapping[str, Numbers]) -> list[Array]:
         """The value of every step, from NumPy."""
         values: list[Array] = []
+        shared: Results = {}
         with np.errstate(all="ignore"):
             for step in self.steps:
-                values.append(_value_of(step, values, parameters))
+                values.append(_value_of(step, values, parameters, shared))
         return values
 
     def holds(self, values: list[Array] | dict[int, Array]) -> bool:
@@ -283,14 +286,22 @@ class Trace:
         return all(values[condition].all() for condition in self.conditions)
 
 
+def _results_of(call: Call, earlier: Sequence[Any], shared: Results) -> Any:
+    """All those of a call that has several, which is made only once."""
+    key = call.operation, call.operands
+    if key not in shared:
+        shared[key] = call.operation(*(earlier[i] for i in call.operands))
+    return shared[key]
+
+
 def _value_of(
-    step: Step, earlier: list[Array], parameters: Mapping[str, Numbers]
+    step: Step, earlier: list[Array], parameters: Mapping[str, Numbers], shared: Results
 ) -> Array:
     value: object
-    if isinstance(step, Call):
+    if isinstance(step, Call) and step.output is not None:
+        value = _results_of(step, earlier, shared)[step.output]
+    elif isinstance(step, Call):
         value = step.operation(*(earlier[operand] for operand in step.operands))
-        if isinstance(value, tuple):
-            value = value[step.output or 0]
     elif step.source is LeafKind.TABLE:
         return cast(Array, step.content)  # It is only ever an operand.
     elif isinstance(step.content, str):

@@ -4,6 +4,7 @@ It answers only where all is plain. Otherwise it gives None, and the caller goes
 usual way, which raises any error and asks `WarmPath.route` for a route.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -87,7 +88,7 @@ class WarmPath:
         self._kept: KeptRoute | None = None
         #: The batches until a route is next made, and the wait after the last change.
         self._batches_left = self._patience = _COLD_CALLS
-        self._singles_left = _COLD_CALLS
+        self._singles_left: float = _COLD_CALLS
         self._for_batches: _Desks | None = None
         self._for_singles: _Desks | None = None
         #: For each source that a single sample calls: the call, and its columns' rows.
@@ -166,9 +167,10 @@ class WarmPath:
             return None
         if count == 1:
             self._singles_left -= 1
-            if self._singles_left == 0:
+            if self._singles_left <= 0:
                 with np.errstate(all="ignore"):
                     self._prepare_for_singles(values)
+                self._singles_left = math.inf
             return None
         self._batches_left -= 1
         if self._kept is not None and not self._kept.is_current():

@@ -237,7 +237,9 @@ def sample_from(
         for effort in SETTINGS.climbing_efforts:
             if not rounds.is_over():
                 rounds.tempered_from_peaks(effort)
-    return rounds.best_so_far()
+    samples = rounds.best_so_far()
+    samples.diagnostics["from_start"] = True
+    return samples
 
 
 def sample(
