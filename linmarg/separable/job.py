@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from .._input.units import WithUnit, split_unit
 from .._runtime.clock import Clock
 from .._runtime.errors import InputWarning, warn
 from .._runtime.progress import progress_bar
-from ..fitting.many.calls import Calls
+from ..fitting.many.calls import FAILURES, Calls
 from ..fitting.many.function import StackFunction
 from ..fitting.many.run import Outcome, fit_stack
 from ..fitting.many.setting import Setting
@@ -27,6 +28,9 @@ from .model import caller
 from .options import Options
 from .own_values import OwnValues, read_shared, split_own_values
 from .splitting import Split, find_linear
+
+#: A split that fails at its own answer is made again, up to so often in all.
+_MOST_SPLITS = 3
 
 
 class Job:
@@ -115,22 +119,47 @@ class Job:
         calls = Calls(
             self.function, parameters.arguments(parameters.low), self.free, clock
         )
-        function = StackFunction(calls, curves.rows, options.loss, curves.count)
-        predictors = lambda: self.data.variables(self.function)  # noqa: E731
-        self.setting = Setting(
-            function, curves, predictors, self._find_linear, unknown_errors
-        )
         is_brief = progress is None and curves.count == 1 and curves.is_given.all()
         total, unit = (curves.count, "curves") if curves.shape else (None, "calls")
-        with progress_bar(False if is_brief else progress, total, unit) as bar:
-            calls.bar = None if curves.shape else bar
-            at = options, lambda: self.seed, self.shared, bar if curves.shape else None
-            outcome = fit_stack(self.setting, *at)
-            calls.bar = None
+        predictors, visited = partial(self.data.variables, self.function), list[Array]()
+        for _ in range(_MOST_SPLITS):
+            function = StackFunction(calls, curves.rows, options.loss, curves.count)
+            self.setting = Setting(
+                function, curves, predictors, self._find_linear, unknown_errors
+            )
+            self.setting.visited, self._split = visited.copy(), None
+            with progress_bar(False if is_brief else progress, total, unit) as bar:
+                calls.bar = None if curves.shape else bar
+                at = (
+                    options,
+                    lambda: self.seed,
+                    self.shared,
+                    bar if curves.shape else None,
+                )
+                outcome = fit_stack(self.setting, *at)
+                calls.bar = None
+            if not (exceptions := self._where_not_linear(outcome)):
+                break
+            visited += exceptions
         if curves.complaints:
             warn(curves.complaints[min(curves.complaints)], InputWarning)
         self._require_a_fit(outcome)
         return outcome
+
+    def _where_not_linear(self, outcome: Outcome) -> list[Array]:
+        """An answer at which the parameters that were taken as linear are not so."""
+        split, verdicts = self._split, outcome.verdicts
+        points = verdicts.points[:, verdicts.chi2 < np.inf]
+        if split is None or not split.linear or not points.size:
+            return []
+        call = caller(self.function, self.parameters)
+        for i in {*points.argmin(axis=1), *points.argmax(axis=1)}:
+            with suppress(*FAILURES):
+                if not split.holds_at(
+                    call, dict(zip(self.names, points[:, i], strict=True))
+                ):
+                    return [points[:, i]]
+        return []
 
     def _require_a_fit(self, outcome: Outcome) -> None:
         """An error of f is raised if it has kept every curve from its optimum."""

@@ -61,10 +61,13 @@ class Split:
 def _is_linear(split: Split, call: Call, examples: Examples) -> bool:
     """Numbers are tried as they are in each example, and with other coefficients."""
     if not split.is_followed:
-        examples = [
+        trials = [
             {**example, **dict(zip(split.linear, itertools.cycle(np.roll(_TRIALS, i))))}
             for i, example in enumerate(itertools.islice(itertools.cycle(examples), 5))
-        ] + list(examples)
+        ]
+        below_all = _TRIALS[1] * max(map(abs, examples[0].values()))
+        opposed = {**examples[0], **dict.fromkeys(split.linear, below_all)}
+        examples = [*trials, opposed, *examples]
     try:
         with np.errstate(all="ignore"):
             parts = [

@@ -52,8 +52,8 @@ def _swap(first: Axes, second: Axes) -> _Change:
     return _Change((*first, *second), lambda points, _: points[[*second, *first]])
 
 
-def _negation(axis: int) -> _Change:
-    return _Change((axis,), lambda points, _: -points[axis])
+def _negation(*axes: int) -> _Change:
+    return _Change(axes, lambda points, _: -points[list(axes)])
 
 
 def _turning(axis: int, turn: float, share: float) -> _Change:
@@ -137,6 +137,8 @@ class Images:
         yield from (
             _negation(a) for a in self._coefficients.nonlinear if self._signs[a]
         )
+        if (scaling := self._coefficients.scaling) and scaling.powers.sum() > 1:
+            yield _negation(*np.flatnonzero(scaling.powers).tolist())
         for axis, turn in self._turns.items():
             yield from (_turning(axis, turn, 0), _turning(axis, turn, 0.5))
         yield from (_swap(*pair) for pair in self._pairs)

@@ -14,13 +14,15 @@ from ..._algebra.common import Array
 from ..._algebra.sweep import swept
 from ..._runtime.errors import silenced
 from ..search.spreads import Spread, mixed, places_among
-from ..search.windows import Window, scan
+from ..search.windows import NEGATIVE, Window, scan
 from .anatomy import Anatomy, groups_of
 from .function import Axes, StackFunction
 from .stack import Block
 
 #: The share of a place's draws that come from its scan instead.
 _BY_SIZE = 0.25
+#: The sign of such draws changes so often from their first quantile to their last.
+_SIGN_CHANGES = 61
 #: A place has a cell for so many values of x, within these limits.
 _VALUES_PER_PLACE, _PLACE_CELLS = 4, (8, 1024)
 _PHASE_CELLS = 4
@@ -32,6 +34,8 @@ _USUAL_FACTORS = np.array([0.5, 1, 2, np.pi, 2 * np.pi, 4 * np.pi])
 _SLOW_WAVES, _NEGATIVE_WAVES = 0.25, 0.1
 #: A parameter that no scan explains is drawn from so many decades around its value.
 _WIDE = np.array([-12, -6, -3, -2, -1, -0.5, 0, 0.5, 1, 2, 3, 6, 12])
+#: One whose dimension is known is drawn from so many.
+_NEAR = np.linspace(-1.5, 1.5, 7)
 #: A column is lost in the fixed ones if they leave less than this share of its square.
 _LOST = 1e-10
 
@@ -51,8 +55,8 @@ class Range(NamedTuple):
     wave: Wave | None = None
 
 
-def _wide(size: float) -> Spread | None:
-    sizes = abs(size) * 10.0**_WIDE
+def _around(size: float, decades: Array = _WIDE) -> Spread | None:
+    sizes = abs(size) * 10.0**decades
     return mixed([(0.7, Spread.between(sizes)), (0.3, Spread.between(-sizes[::-1]))])
 
 
@@ -80,6 +84,8 @@ class Ranges:
             if self._low[axis] == -np.inf and self._high[axis] > 0:
                 self._low[axis] = -np.inf if self.dimensions[axis].is_location else 0.0
         self._height = math.sqrt(typical.spread[0] or typical.scatter.size[0] or 1)
+        level = function.rows.level
+        self._level = math.sqrt(typical.scatter.size[0] / (level @ level)) or 1.0
         self._x = [
             anatomy.predictors.distinct(j)
             for j in range(max(len(anatomy.predictors.columns), 1))
@@ -95,15 +101,12 @@ class Ranges:
         self.groups = groups_of(drawn)
 
     def _natural_size(self, axis: int) -> float:
-        dimension, rows = self.dimensions[axis], self._function.rows
+        dimension = self.dimensions[axis]
         quartiles = np.quantile(self._x[dimension.predictor], [0.25, 0.75])
         size = (0.5 * np.ptp(quartiles)) ** np.nan_to_num(dimension.power)
-        height = (
-            math.sqrt(self._typical.scatter.size[0] / (rows.level @ rows.level)) or 1
-        )
-        size = size * height**dimension.y_power
+        size = size * self._level**dimension.y_power
         if dimension.y_shift and not dimension.place:
-            size = dimension.y_shift * math.log(height) or 1.0
+            size = dimension.y_shift * math.log(self._level) or 1.0
         # Like terms must differ, or each would hide the others.
         return float(size * 1.4 ** math.cos(2.4 * axis))
 
@@ -137,7 +140,7 @@ class Ranges:
             if place := self.dimensions[axis].place:
                 share = 0.5 + 0.1 * math.cos(2.4 * axis)
                 middle = np.quantile(self._x[place.predictor], share)
-                value = place.value(middle, points) + 0 * points[axis]
+                value = self._value_at(axis, middle, points) + 0 * points[axis]
                 is_inside = (value > self._low[axis]) & (value < self._high[axis])
                 points[axis] = np.where(is_inside & (kept != axis), value, points[axis])
         return points
@@ -168,13 +171,16 @@ class Ranges:
             pulls = np.einsum("ijk,jk->ik", sums[:, :-1], along)
             size = np.einsum("ik,ik->k", pulls[:-1], along)
             sums = (sums - pulls[:, None] * pulls / size) * self._height**2 / size
+        # A copy of each one's own slope goes last, where no sweep of another clears it.
+        rows = np.vstack([np.indices((len(sums), len(axes)))[0], axes])
+        sums = sums[rows[:, None], rows, each]
         left = swept(sums, np.flatnonzero(makes_up.any(axis=1)), ~makes_up)
-        speeds = np.sqrt(left[axes, axes, each]) * np.abs(values) / self._height
+        speeds = np.sqrt(left[-1, -1]) * np.abs(values) / self._height
         if self.scaling is None:  # A part with no coefficient must be of the size of y.
             speeds /= np.maximum(
-                np.where(is_own[-1], left[-1, -1], 0) / self._height**2, 1
+                np.where(is_own[-1], left[-2, -2], 0) / self._height**2, 1
             )
-        return np.where(np.isfinite(speeds) & (sums[-1, -1] < np.inf), speeds, 0.0)
+        return np.where(np.isfinite(speeds) & (sums[-2, -2] < np.inf), speeds, 0.0)
 
     def _scanned(self) -> dict[int, Window]:
         """A parameter that does nothing at its mild value is moved to where it acts."""
@@ -256,21 +262,25 @@ class Ranges:
         if dimension.place is None and (wave := window.wave()):
             return self._of_wave(axis, window, wave)
         scanned, cells = window.spread(), window.cells()
-        parts = [(1.0, scanned or _wide(size))]
+        is_unknown = np.isnan(dimension.power)
+        may_be_place = is_unknown or (scanned is None and dimension.power == 1)
+        parts = [(1.0, scanned or _around(size, _WIDE if is_unknown else _NEAR))]
         place, x = dimension.place, self._x[dimension.predictor]
         if place is not None:
             x = self._x[place.predictor]
             parts = [(_BY_SIZE, scanned if not place.power else parts[0][1])]
             if not place.power:
                 parts.append((1.0, self._of_place(axis)))
-        elif np.isnan(dimension.power) or scanned is None:
+        elif may_be_place:
             parts += [(0.5, places_among(x)) for x in self._x]
-            parts += [(0.1, _wide(np.ptp(x) ** n)) for n in (-1, 1) if not self.is_mild]
-        if place is not None or np.isnan(dimension.power) or scanned is None:
+            parts += [(0.1, _around(np.ptp(x) ** n)) for n in (-1, 1) if not self.is_mild]
+        if scanned is None:
+            cells = _PLACE_CELLS[0]
+        if place is not None or may_be_place:
             cells = np.clip(len(x) / _VALUES_PER_PLACE, *_PLACE_CELLS)
         inside = mixed((share, s and s.within(low, high)) for share, s in parts)
         near_bound = (
-            _wide(low if np.isfinite(low) else high) if inside is None else None
+            _around(low if np.isfinite(low) else high) if inside is None else None
         )
         spread = mixed(
             [(1.0, inside), (0.5, even), (1.0, None if even else near_bound)]
@@ -288,9 +298,11 @@ class Ranges:
         return logs._replace(values=np.exp(np.clip(logs.values, -700, 700)))
 
     def _of_place(self, axis: int) -> Spread | None:
-        place, places = self.dimensions[axis].place, self._places(axis)
-        assert place is not None
-        values, weights = place.value(places.values, self.base), np.diff(places.shares)
+        places = self._places(axis)
+        values, weights = (
+            self._value_at(axis, places.values, self.base),
+            np.diff(places.shares),
+        )
         if not np.isfinite(values).all():
             return None
         step = 1 if values[0] < values[-1] else -1
@@ -316,33 +328,42 @@ class Ranges:
         problem, or one for all. The result has the shape (parameters, draws, problems
         or one).
         """
-        drawn = {}
-        for axis, own in zip(axes, shares[..., None], strict=True):
-            place, (shift, factor) = (
-                self.dimensions[axis].place,
-                self._frame(axis, block),
-            )
-            if place is not None and place.power:
-                shift, factor, own = 0.0, 1.0, own / _BY_SIZE % 1
-            low, high = ((end[axis] - shift) / factor for end in block.box[:2])
-            drawn[axis] = shift + factor * self.each[axis].spread.at(own, low, high)
+        own = dict(zip(axes, shares[..., None], strict=True))
+        drawn = {axis: self._by_spread(axis, own[axis], block) for axis in axes}
         rows = [drawn.get(axis, row[None]) for axis, row in enumerate(points)]
-        found = np.array(np.broadcast_arrays(*rows))
-        for axis, own in zip(axes, shares[..., None], strict=True):
-            place, (shift, factor) = (
-                self.dimensions[axis].place,
-                self._frame(axis, block),
-            )
-            if place is not None and place.power:
-                places = self._places(axis)
-                x = np.interp((own - _BY_SIZE) / (1 - _BY_SIZE), *places[::-1])
-                value = place.value(shift + factor * x, found)
-                value = np.clip(value, block.box.low[axis], block.box.high[axis])
-                found = found + np.zeros(value.shape)
-                found[axis] = np.where(
-                    (own < _BY_SIZE) | np.isinf(value), found[axis], value
-                )
-        return found
+        for axis in axes:
+            if (place := self.dimensions[axis].place) and place.power:
+                rows[axis] = self._by_partner(axis, own[axis], rows, block)
+        return np.array(np.broadcast_arrays(*rows))
+
+    def _by_spread(self, axis: int, shares: Array, block: Block) -> Array:
+        place, (shift, factor) = self.dimensions[axis].place, self._frame(axis, block)
+        if place is not None and place.power:
+            shift, factor, shares = 0.0, 1.0, shares / _BY_SIZE % 1
+        low, high = ((end[axis] - shift) / factor for end in block.box[:2])
+        return shift + factor * self.each[axis].spread.at(shares, low, high)
+
+    def _by_partner(
+        self, axis: int, shares: Array, rows: list[Array], block: Block
+    ) -> Array:
+        """A place whose value depends on another parameter, as an intercept's does."""
+        shift, factor = self._frame(axis, block)
+        x = np.interp((shares - _BY_SIZE) / (1 - _BY_SIZE), *self._places(axis)[::-1])
+        value, place = (
+            self._value_at(axis, shift + factor * x, rows),
+            self.dimensions[axis].place,
+        )
+        if place is not None and place.is_log_value and not self.is_mild:
+            value = np.where(shares * _SIGN_CHANGES % 1 < NEGATIVE, -value, value)
+        value = np.clip(value, block.box.low[axis], block.box.high[axis])
+        return np.where((shares < _BY_SIZE) | np.isinf(value), rows[axis], value)
+
+    def _value_at(self, axis: int, x: Array, points: Array | list[Array]) -> Array:
+        """That of a parameter which marks a place, at that place."""
+        dimension = self.dimensions[axis]
+        assert dimension.place is not None
+        value = dimension.place.value(x, points)
+        return np.asarray(value * self._level**dimension.y_power)
 
     def reach(self) -> tuple[Array, Array]:
         """Limits well beyond all draws, as columns."""

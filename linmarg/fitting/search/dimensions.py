@@ -44,7 +44,7 @@ class Place(NamedTuple):
     partner: int = 0
     power: int = 0
 
-    def value(self, x: Array, points: Array) -> Array:
+    def value(self, x: Array, points: Array | list[Array]) -> Array:
         found = self.factor * (np.log(np.abs(x)) if self.is_log_x else x)
         found = found * points[self.partner] ** self.power if self.power else found
         return np.asarray(np.exp(found) if self.is_log_value else found)
@@ -192,7 +192,7 @@ def find_dimensions(
         ]
         changes.append((ends[0](points) - ends[1](points)) / (2 * _STEP))
     all_changes = np.array([*changes, -values])  # The last is that of scaling y.
-    found = [Dimension(turn=turn) for turn in _turns(terms, points[:, 0], axes)]
+    found = [Dimension(turn=float(turn)) for turn in _turns(terms, points[:, 0], axes)]
     for term in np.flatnonzero(depends.any(axis=1)):
         own = np.flatnonzero(depends[term])
         others = np.flatnonzero((depends[:-1] <= depends[term]).all(axis=1))

@@ -22,7 +22,7 @@ _STRIDE, _MILD_STRIDE = 3, 4 / 3
 #: Below this speed a parameter does little, and above the second it only oscillates.
 STILL, _RACING = 1e-2, 100.0
 #: The share of the draws that are negative, if the parameter acts there too.
-_NEGATIVE = 0.3
+NEGATIVE = 0.3
 #: A speed above this that grows as a power of the parameter marks a frequency.
 _WAVY = 8.0
 
@@ -44,7 +44,7 @@ class Window(NamedTuple):
         """Slow parts get more than their share, as a good fit tells them apart."""
         lengths, speeds = self._intervals()
         weights = lengths * np.sqrt(np.minimum(speeds, 1))
-        sides = (1 - _NEGATIVE, self.values[1:] > 0), (_NEGATIVE, self.values[1:] < 0)
+        sides = (1 - NEGATIVE, self.values[1:] > 0), (NEGATIVE, self.values[1:] < 0)
         return mixed(
             (share, Spread.between(self.values, weights * is_own))
             for share, is_own in sides
