@@ -59,7 +59,9 @@ def opaque(f, broadcasts):
     def hidden(x, *values):
         plain = [np.frombuffer(np.asarray(v, float).tobytes()) for v in values]
         if broadcasts:
-            return f(x, *(p.reshape(np.shape(v)) for p, v in zip(plain, values, strict=True)))
+            return f(
+                x, *(p.reshape(np.shape(v)) for p, v in zip(plain, values, strict=True))
+            )
         return f(x, *(np.float64(p.item()) for p in plain))
 
     return named_like(f, hidden)
@@ -123,7 +125,9 @@ class Case:
     def curve(self, values, x=None):
         curve = self.form.f(self.x if x is None else x, *values)
         parts = self.rng.standard_normal((2, len(self.root))) @ self.root.T
-        return curve + (parts[0] + 1j * parts[1] if np.iscomplexobj(curve) else parts[0])
+        return curve + (
+            parts[0] + 1j * parts[1] if np.iscomplexobj(curve) else parts[0]
+        )
 
     def others(self, count):
         return np.array([self.curve(self.near_truth(0.3)) for _ in range(count)])

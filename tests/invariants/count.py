@@ -34,5 +34,7 @@ def count(row, seeds):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     first, number = map(int, sys.argv[1:3])
-    faults = sum(count(row, range(first, first + number)) for row in sys.argv[3:] or ROWS)
+    faults = sum(
+        count(row, range(first, first + number)) for row in sys.argv[3:] or ROWS
+    )
     sys.exit(faults > 0)

@@ -34,7 +34,10 @@ _OTHER_WAYS = {
     "straight line": ("xyo", (lambda x, a, zero: a * (x - zero), [2, 1.5])),
     "cubic in years": (
         "xy",
-        (lambda x, a, p, q, r: a * (x - p) * (x - q) * (x - r), [1e-3, 1965, 1990, 2012]),
+        (
+            lambda x, a, p, q, r: a * (x - p) * (x - q) * (x - r),
+            [1e-3, 1965, 1990, 2012],
+        ),
     ),
     "decay": (
         "xy",

@@ -6,7 +6,7 @@ It is RIGHT, FLAGGED if the answers differ but one says that it is in doubt, or 
 import importlib.util
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg, optimize, stats
 
 import linmarg as lm
 from tests.invariants.cases import Case, answer_of, fit, named_like, opaque, real
@@ -79,7 +79,9 @@ def _containers():
     if importlib.util.find_spec("xarray"):
         import xarray
 
-        yield lambda values: xarray.DataArray(values, dims=["curve", "x"][-values.ndim :])
+        yield lambda values: xarray.DataArray(
+            values, dims=["curve", "x"][-values.ndim :]
+        )
     if importlib.util.find_spec("dask"):
         import dask.array
 
@@ -132,11 +134,15 @@ def started_in_other_units(seed):
     unit, options = dict(zip(case.names, units, strict=True)), case.options
 
     def f(x, *values):
-        return of_y * case.f(x / of_x, *(v / u for v, u in zip(values, units, strict=True)))
+        return of_y * case.f(
+            x / of_x, *(v / u for v, u in zip(values, units, strict=True))
+        )
 
     changes = {"p0": options["p0"] * units, "xdata": case.x * of_x}
     changes["fixed"] = {k: v * unit[k] for k, v in options.get("fixed", {}).items()}
-    changes["bounds"] = {k: np.multiply(v, unit[k]) for k, v in options.get("bounds", {}).items()}
+    changes["bounds"] = {
+        k: np.multiply(v, unit[k]) for k, v in options.get("bounds", {}).items()
+    }
     if "sigma" in options:
         changes["sigma"] = options["sigma"] * of_y ** max(np.ndim(options["sigma"]), 1)
     elif "loss" in options:
@@ -144,7 +150,9 @@ def started_in_other_units(seed):
     y, index = (case.y, ()) if seed % 2 else (np.array([*case.others(40), case.y]), -1)
     found = case.fit(index, f=named_like(case.f, f), ydata=y * of_y, **changes)
     chi2 = found.chi2 / (1 if "sigma" in options else of_y**2)
-    found = found._replace(values=found.values / units, errors=found.errors / units, chi2=chi2)
+    found = found._replace(
+        values=found.values / units, errors=found.errors / units, chi2=chi2
+    )
     return compared(case.fit(), found)
 
 
@@ -156,13 +164,17 @@ def with_own_inputs(seed):
         return compared(case.fit(), case.fit(-1, ydata=stack.T, axis=0))
     rng, count, size = case.rng, case.rng.choice([3, 40]), len(case.y)
     lengths = size - rng.integers(0, 4, count) * (rng.random() < 0.5)
-    places = np.clip(np.arange(size) + rng.uniform(-0.3, 0.3, (count, size)), 0, size - 1)
+    places = np.clip(
+        np.arange(size) + rng.uniform(-0.3, 0.3, (count, size)), 0, size - 1
+    )
     xs = [np.interp(row, range(size), case.x) for row in places]
     truths = np.array([case.near_truth(0.3) for _ in xs])
     rows = {"xdata": xs, "ydata": list(map(case.curve, truths, xs))}
     if np.ndim(sigma := case.options.get("sigma")):
         rows["sigma"] = [sigma] * count
-    rows = {k: [r[:n] for r, n in zip(v, lengths, strict=True)] for k, v in rows.items()}
+    rows = {
+        k: [r[:n] for r, n in zip(v, lengths, strict=True)] for k, v in rows.items()
+    }
     i, own, last = rng.integers(len(case.names)), {}, {}
     name, kind = case.names[i], rng.choice(["fixed", "bounds", "neither"])
     if kind == "fixed" and "fixed" not in case.options:
@@ -195,7 +207,9 @@ def _jointly(case, stack, truths, is_shared):
 def with_shared_parameters(seed):
     """Beside one joint fit by scipy, with a dead curve added."""
     case = Case(seed, is_plain=True)
-    is_shared = case.rng.permutation(len(case.names)) < case.rng.integers(1, len(case.names))
+    is_shared = case.rng.permutation(len(case.names)) < case.rng.integers(
+        1, len(case.names)
+    )
     truths = np.where(is_shared, case.truth, [case.near_truth(0.4) for _ in range(4)])
     stack = np.array(list(map(case.curve, truths)))
     _, errors, least = _jointly(case, stack, truths, is_shared)
@@ -219,23 +233,46 @@ def as_a_model(seed):
     if is_linear.all() or not is_linear.any() or target.model.likelihood.mean:
         return with_shared_parameters(seed)
     truths = np.where(is_linear, [case.near_truth(0.4) for _ in range(3)], case.truth)
-    stack, shared = np.array(list(map(case.curve, truths))), np.array(case.names)[~is_linear]
-    found = fit(case.f, case.x, stack, case.truth, case.noise, True, shared=list(shared), index=0)
+    stack, shared = (
+        np.array(list(map(case.curve, truths))),
+        np.array(case.names)[~is_linear],
+    )
+    found = fit(
+        case.f,
+        case.x,
+        stack,
+        case.truth,
+        case.noise,
+        True,
+        shared=list(shared),
+        index=0,
+    )
     basis, x = target.model.basis, target.model.likelihood.x
     flat = lm.GaussianPrior(std=np.inf)
     start = dict(zip(basis.parameters, case.truth[~is_linear], strict=True))
-    ranges = {k: tuple(sorted([0.2 * v, 5 * v])) for k, v in start.items()}
-    own = (basis.rename(**{k: f"{k}_{i}" for k in basis.names}) for i in range(len(stack)))
-    sets = [lm.Likelihood(x, y, case.noise, basis=b) for y, b in zip(stack, own, strict=True)]
+    ranges = {
+        k: stats.uniform(v - 0.9 * abs(v), 1.8 * abs(v)) for k, v in start.items()
+    }
+    own = (
+        basis.rename(**{k: f"{k}_{i}" for k in basis.names}) for i in range(len(stack))
+    )
+    sets = [
+        lm.Likelihood(x, y, case.noise, basis=b)
+        for y, b in zip(stack, own, strict=True)
+    ]
     models = (
         lm.LinearGaussianModel(basis, flat, lm.Likelihood(x, stack, case.noise)),
         lm.LinearGaussianModel(None, flat, sets),
     )
     for model in models:
         best = lm.MarginalPosterior(model, ranges).optimize("likelihood", start=start)
-        values, errors = ([part[k] for k in start] for part in (best.values, best.errors))
+        values, errors = (
+            [part[k] for k in start] for part in (best.values, best.errors)
+        )
         is_same = np.allclose(errors, found.errors[~is_linear], CLOSE, 0)
-        is_same &= (np.abs(values - found.values[~is_linear]) < CLOSE * np.array(errors)).all()
+        is_same &= (
+            np.abs(values - found.values[~is_linear]) < CLOSE * np.array(errors)
+        ).all()
         if not is_same:
             is_clean = found.is_clean and best.reliable and not any(best.flags.values())
             return WRONG if is_clean else FLAGGED

@@ -273,7 +273,9 @@ class Ranges:
                 parts.append((1.0, self._of_place(axis)))
         elif may_be_place:
             parts += [(0.5, places_among(x)) for x in self._x]
-            parts += [(0.1, _around(np.ptp(x) ** n)) for n in (-1, 1) if not self.is_mild]
+            parts += [
+                (0.1, _around(np.ptp(x) ** n)) for n in (-1, 1) if not self.is_mild
+            ]
         if scanned is None:
             cells = _PLACE_CELLS[0]
         if place is not None or may_be_place:
