@@ -147,7 +147,7 @@ class Case:
             return 2 * optimize.least_squares(misfit, self.truth, x_scale=scale).cost
 
     def other_units(self):
-        """x and y in other units, with the factor of y. No parameter is known in them."""
+        """x in other units or from another origin, and a factor for y."""
         freedoms, rng = self.form.freedoms, self.rng
         of_x, of_y = (10 ** rng.uniform(-20, 20) if k in freedoms else 1 for k in "xy")
         if "o" in freedoms and rng.random() < 0.3:

@@ -18,8 +18,9 @@ CLOSE = 0.02
 
 def compared(first, second):
     errors = np.minimum(first.errors, second.errors)
+    rounding = 1e-14 * np.abs(first.values)
     is_same = (
-        (np.abs(first.values - second.values) <= CLOSE * errors).all()
+        (np.abs(first.values - second.values) <= CLOSE * errors + rounding).all()
         and np.allclose(first.errors, second.errors, CLOSE, 0)
         and np.isclose(first.chi2, second.chi2, 1e-4, 0)
         and first[3:] == second[3:]
@@ -64,7 +65,8 @@ def with_other_rows(seed):
         is_kept[-5:] = False
     masked = np.ma.array(np.where(is_kept, case.y, 1e30), mask=~is_kept)
     deleted = case.fit(**call(np.flatnonzero(is_kept), case.y))
-    if case.rng.random() < 0.5:
+    is_refused_in_a_stack = np.ndim(sigma) == 2 and "loss" in case.options
+    if case.rng.random() < 0.5 or is_refused_in_a_stack:
         return compared(deleted, case.fit(**call(order, masked)))
     stack = np.ma.vstack([case.others(40), masked])
     return compared(deleted, case.fit(-1, **call(order, stack)))
@@ -157,7 +159,7 @@ def started_in_other_units(seed):
 
 
 def with_own_inputs(seed):
-    """Each curve has its own x, length, bounds or fixed value, or it is fitted alone."""
+    """A curve with its own x, length, bounds or fixed value, or that curve alone."""
     case = Case(seed)
     if case.x.ndim > 1 or np.ndim(case.options.get("sigma")) == 2:
         stack = np.array([*case.others(2), case.y])
@@ -187,7 +189,7 @@ def with_own_inputs(seed):
 
 
 def _jointly(case, stack, truths, is_shared):
-    """scipy's fit of all curves at once from the truth, with the first curve's errors."""
+    """scipy's fit of all curves at once, from the truth, with the first one's errors."""
     count, scale = len(stack), np.abs(case.truth)
     places = np.where(is_shared, 0, np.arange(count)[:, None]) * len(scale)
     kept, places = np.unique(places + np.arange(len(scale)), return_inverse=True)

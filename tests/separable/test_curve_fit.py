@@ -130,7 +130,7 @@ def test_bad_calls(options, message):
 
 
 def test_a_search_that_cannot_cover_its_ranges_says_so(monkeypatch):
-    monkeypatch.setattr("linmarg.fitting.many.blind._MOST_NUMBERS", 30 * 2**10)
+    monkeypatch.setattr("linmarg.fitting.many.draws._MOST_NUMBERS", 30 * 2**10)
     x = np.sort(np.random.default_rng(0).uniform(0, 10, 30))
     with pytest.warns(lm.FitWarning, match="more frequencies than the search"):
         fit = lm.curve_fit(

@@ -47,6 +47,11 @@ class Optima(NamedTuple):
         for array, new in zip(self, other, strict=True):
             array[..., index] = new
 
+    def best_of(self, starts: int) -> "Optima":
+        """If all problems were polished from one start, and then from each other."""
+        chi2 = self.chi2.reshape(starts, -1)
+        return self.take(chi2.argmin(axis=0) * chi2.shape[1] + np.arange(chi2.shape[1]))
+
     @property
     def chi2(self) -> Array:
         return np.asarray(self.sums[-1, -1])

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._algebra.common import Array
+from ..._input.seeds import stream
 from ..local.box import Box
 from .blind import AGREEMENT, Blind
 from .coefficients import Coefficients
 from .each import on_blocks
-from .finish import FEW
-from .grid import Bins
+from .scores import BINS, Bins
 from .images import Images, is_better, like_sets
 from .setting import Setting
 from .shared import Together, own_optima
@@ -60,14 +60,14 @@ def _peaks_of_sum(
     setting: Setting, free: Blind, shared: list[int], pilot: Block
 ) -> Array:
     """Each curve counts with the best of some draws of its own parameters."""
-    searched = tuple(axis for axis in free.ranges.axes if axis in shared)
-    own = tuple(axis for axis in free.ranges.axes if axis not in shared)
-    if not searched or not free.can_share_grid(pilot):
+    searched = tuple(axis for axis in free.draws.axes if axis in shared)
+    own = tuple(axis for axis in free.draws.axes if axis not in shared)
+    if not searched or not free.draws.can_share_grid(pilot):
         return np.zeros((len(pilot.starts), 0))
-    count, stack = free.draws_for(searched), setting.stack
+    count, stack = free.draws.count_for(searched), setting.stack
     room = _MOST_NUMBERS // (count * stack.count * setting.function.rows.size)
-    each = max(min(free.draws_for(own), _OWN_DRAWS, room), 1) if own else 1
-    grid, totals = free.product_grid(searched, count, own, each), dict[int, Array]()
+    each = max(min(free.draws.count_for(own), _OWN_DRAWS, room), 1) if own else 1
+    grid, totals = free.draws.grid(stream(free.seed, 0), searched, own, each), dict[int, Array]()
 
     def add(block: Block) -> None:
         block = block.take(np.flatnonzero(block.spread > 0))
@@ -80,8 +80,8 @@ def _peaks_of_sum(
     total = np.nan_to_num(
         np.sum([totals[key] for key in sorted(totals)], axis=0), nan=-np.inf
     )
-    bins = total.reshape(FEW, -1)
-    best = np.arange(FEW) * bins.shape[1] + bins.argmax(axis=1)
+    bins = total.reshape(BINS, -1)
+    best = np.arange(BINS) * bins.shape[1] + bins.argmax(axis=1)
     peaks = Bins(grid.points[:, best * each, None], -total[best, None]).peaks(_PEAKS)
     return peaks.points[..., 0]
 
@@ -102,7 +102,7 @@ def find_candidates(
     """``free`` fits all parameters of a curve. ``box`` bounds the shared ones."""
     stack, pilot = setting.stack, _pilot(setting)
     pilot = pilot._replace(numbers=np.arange(pilot.count))
-    size, count, each = len(stack.start), pilot.count, np.arange(pilot.count)
+    size, count = len(stack.start), pilot.count
     scatter = pilot.scatter._replace(dof=pilot.scatter.dof - len(shared))
     alone = pilot._replace(
         box=pilot.box._replace(moving=tuple(range(size))), scatter=scatter
@@ -137,9 +137,7 @@ def find_candidates(
         found = own_optima(
             coefficients, starts, pilot.repeated(own.shape[1]), _TRIAL_STEPS
         )
-        ranked.append(
-            found.take(found.chi2.reshape(-1, count).argmin(axis=0) * count + each)
-        )
+        ranked.append(found.best_of(own.shape[1]))
     order = np.argsort([found.chi2.sum() for found in ranked], kind="stable")[
         :_FINALISTS
     ]

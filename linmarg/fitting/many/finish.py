@@ -182,8 +182,7 @@ def _lowest_of_profiles(function: StackFunction, fits: Fits, block: Block) -> Op
     starts = many.box.clip(starts)
     many = many.pinned(starts, is_held.reshape(starts.shape))
     found = descended(function, starts, many, _PROFILE_STEPS)
-    best = found.chi2.reshape(-1, block.count).argmin(axis=0)
-    return found.take(best * block.count + np.arange(block.count))
+    return found.best_of(len(axes) * len(_OFFSETS))
 
 
 def _settle_kinks(

@@ -67,11 +67,12 @@ class StackFunction:
             x = None if x is None else x[block.curves.repeat(FEW_CALLS + 1)]
             self.calls.broadcasts = self.calls.together(points, x, x) is not None
 
-    def _along(self, axes: Axes) -> Traced | None:
+    def _along(self, axes: Axes, with_curve: bool = True) -> Traced | None:
+        axes = (*axes, -1) if with_curve else axes
         if (traced := self._traced) is None:
             return None
         if axes not in self._parts:
-            self._parts.setdefault(axes, traced.along(axes))
+            self._parts.setdefault(axes, traced.select(axes))
         return self._parts[axes]
 
     def _compiled(self, axes: Axes, block: Block) -> Columns | None:
@@ -162,6 +163,18 @@ class StackFunction:
             steps[:, own] = remembered
         return columns, errors
 
+    def _from_trace(self, traced: Traced, points: Array, block: Block) -> Array:
+        readings = block.readings
+        x = None if readings.filled_x is None else readings.filled_x[block.curves]
+        columns = self.rows.whiten(traced.columns(points, x))
+        return readings.weighted(columns, block.curves)
+
+    def columns(self, points: Array, block: Block, linear: Axes) -> Array:
+        """Those of some linear parameters. A trace skips the work of other terms."""
+        if (traced := self._along(linear, with_curve=False)) is None:
+            return self.slopes(points, block, linear)[0][:, :-1]
+        return self._from_trace(traced, points, block)
+
     def slopes(
         self,
         points: Array,
@@ -175,12 +188,10 @@ class StackFunction:
         ``steps`` remembers those of any differences.
         """
         steps = np.zeros(points.shape) if steps is None else steps
-        traced, readings = self._along(axes), block.readings
+        traced = self._along(axes)
         if traced is None or self.calls.is_late():
             return self._by_differences(points, block, axes, steps, is_rough)
-        x = None if readings.filled_x is None else readings.filled_x[block.curves]
-        columns = self.rows.whiten(traced.columns(points, x))
-        columns = readings.weighted(columns, block.curves)
+        columns = self._from_trace(traced, points, block)
         errors = np.full((len(axes), block.count), EPS)
         sizes = np.einsum("kij,kij->ki", columns, columns)
         # NaN may mark a branch that was not traced, or a slope such as 0 × ∞.
@@ -198,6 +209,11 @@ class StackFunction:
     def misfits(self, columns: Array, block: Block) -> Array:
         """[J | r], in the place of [J | f]."""
         y = block.readings.y[block.curves, None]
+        if block.readings.gaps is not None and not self.loss.is_squares:
+            raise ValueError(
+                "a loss and a covariance in sigma cannot be combined with rows that "
+                "only some curves leave out. Fit those curves one at a time."
+            )
         columns[:, -1] = block.readings.weighted(y, block.curves)[:, 0] - columns[:, -1]
         return columns
 

@@ -1,10 +1,6 @@
-"""Score many draws against curves, and pick the starts that are worth a polish.
+"""One grid of orthonormal columns, against which many curves are searched."""
 
-Draws come in the order of their roughest parameter. They are cut into bins along it, so
-the best of each bin shows where the distinct peaks lie.
-"""
-
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,54 +17,6 @@ _PIECE_NUMBERS, _KEPT_NUMBERS = 2**19, 2**23
 _SCORES = 2**16
 #: A column counts if this share of it is left once the earlier ones are taken off.
 _INDEPENDENT = 1e-7
-#: So many pairs of a draw and a curve are evaluated at a time.
-_PAIRS = 2**13
-
-
-class Bins(NamedTuple):
-    """The best draw in each. The last two axes count bins and problems."""
-
-    points: Array
-    chi2: Array
-
-    def peaks(self, count: int) -> "Bins":
-        """The best of those that are better than their neighbours, and then others."""
-        chi2, each = self.chi2, np.arange(self.chi2.shape[1])
-        is_slope = np.zeros(chi2.shape, bool)
-        is_slope[1:] = chi2[1:] >= chi2[:-1]
-        is_slope[:-1] |= chi2[:-1] > chi2[1:]
-        order = np.lexsort((chi2, is_slope), axis=0)[:count]
-        return Bins(self.points[:, order, each], chi2[order, each])
-
-
-def scored_directly(
-    coefficients: Coefficients,
-    draw: Callable[[slice, Block], Array],
-    draws: int,
-    bins: int,
-    block: Block,
-) -> Bins:
-    """Each draw is fitted to each curve. ``draw`` gives some for some problems."""
-    each, size = draws // bins, len(block.box.low)
-    found = Bins(np.empty((size, bins, block.count)), np.empty((bins, block.count)))
-    some_bins = min(max(_PAIRS // each, 1), bins)
-    some_curves = max(_PAIRS // (each * some_bins), 1)
-    for first in range(0, block.count, some_curves):
-        part = block.take(curves := slice(first, first + some_curves))
-        for start in range(0, bins, some_bins):
-            own = slice(start, min(start + some_bins, bins))
-            points = draw(slice(own.start * each, own.stop * each), part)
-            points = np.broadcast_to(points, (*points.shape[:2], part.count))
-            many = part.repeated(points.shape[1])
-            points, chi2 = coefficients.completed(points.reshape(size, -1), many)
-            chi2 = chi2.reshape(-1, each, part.count)
-            best = chi2.argmin(axis=1)[:, None]
-            found.chi2[own, curves] = np.take_along_axis(chi2, best, 1)[:, 0]
-            points = points.reshape(size, *chi2.shape)
-            found.points[:, own, curves] = np.take_along_axis(points, best[None], 2)[
-                :, :, 0
-            ]
-    return found
 
 
 class _Piece(NamedTuple):

@@ -31,6 +31,8 @@ _ALIAS, _SIGN_OF_SIZE, _SIGN_OF_NUMBER, _ORDER, _SIGN_OF_LINEAR, _TURNS = (
 _STEPS = 20
 #: A change is no symmetry of f if it is none for so many of the clearest curves.
 _PILOT = 8
+#: At most so many relabellings are offered as rivals.
+_MOST_RELABELLINGS = 3
 
 
 def is_better(chi2: Array, other: Array, scatter: Scatter) -> Array:
@@ -214,6 +216,15 @@ class Images:
         )
         found.put(own[tried[is_taken]], new.take(np.flatnonzero(is_taken)))
         return np.asarray(own[tried[is_taken]])
+
+    def relabellings(self, point: Array, block: Block) -> Optima:
+        """One optimum with like terms exchanged, in each of a few ways."""
+        swaps = [_swap(*pair) for pair in self._pairs[:_MOST_RELABELLINGS]]
+        images = np.repeat(point, len(swaps), axis=1)
+        for image, swap in zip(images.T, swaps, strict=True):
+            image[list(swap.axes)] = swap.values(point, point)[:, 0]
+        many = block.repeated(len(swaps))
+        return self._coefficients.polished(images, many, 0)
 
     def choose(self, found: Optima, block: Block) -> None:
         """Move each optimum to the image that the rule prefers."""

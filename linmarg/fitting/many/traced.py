@@ -57,8 +57,8 @@ class Traced:
         slopes = (self._trace.steps[output] for output in self._trace.outputs[:-1])
         return Leaf(LeafKind.NUMBER, np.float64(0).tobytes()) in slopes
 
-    def along(self, axes: Sequence[int]) -> "Traced":
-        chosen = self._trace.select([*axes, len(self._names)], with_conditions=True)
+    def select(self, outputs: Sequence[int]) -> "Traced":
+        chosen = self._trace.select(outputs, with_conditions=True)
         return Traced(chosen, self._names, self._rows)
 
     def columns(self, points: Array, x: Array | None) -> Array:

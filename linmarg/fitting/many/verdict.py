@@ -85,8 +85,14 @@ class Verdicts(NamedTuple):
         return np.asarray(self.converged & ~self.is_unconfirmed & ~self.is_faint)
 
     @property
+    def fails_a_check(self) -> Array:
+        """To lie on a bound is no failure, unless the data press on it."""
+        checks = [i for i, name in enumerate(flags.FLAGS) if name != "edge"]
+        return np.asarray(self.flags[checks].any(axis=0) | self.is_piled)
+
+    @property
     def is_clean(self) -> Array:
-        return np.asarray(self.reliable & ~self.flags.any(axis=0))
+        return np.asarray(self.reliable & ~self.fails_a_check)
 
     def errors(self) -> Array:
         errors = np.sqrt(np.einsum("iik->ik", self.inverse) * self.variance)

@@ -22,6 +22,8 @@ _POINTS, _ORDINARY = 3, (0.6, 1.5)
 _X_RANGE = 0.3, 2.5
 #: The step of the differences. It is long enough for the noise of an ODE's solver.
 _STEP = 1e-4
+#: A direction whose slope is below this share of the others is the error of those.
+_UNSEEN = 1e-7
 #: An equation holds to this share, and a law to the second.
 _SOLVED, _LAWFUL = 1e-3, 1e-2
 #: A term changes if it does so by this share of all terms.
@@ -91,16 +93,24 @@ def dependence(terms: Terms, points: Array, axes: list[int]) -> Array:
     return depends
 
 
-def _velocities(slopes: Array, others: Array, changes: Array) -> Array:
+def _velocities(slopes: Array, others: Array, changes: Array, known: Array) -> Array:
     """For each change, the velocities that undo it but for a sum of the others.
 
     Each array has a row for each. The result is NaN where there are no such velocities.
+    Where this term cannot tell some apart, as in m + gap, those ``known`` stand.
     """
     matrix = np.vstack([slopes, others]).T
     if not (np.isfinite(matrix).all() and np.isfinite(changes).all()):
         return np.full((len(slopes), len(changes)), np.nan)
     scale = nonzero(np.abs(matrix).max(axis=0))
-    found = np.linalg.lstsq(matrix / scale, -changes.T, _STEP**2)[0] / scale[:, None]
+    found, _, rank, _ = np.linalg.lstsq(matrix / scale, -changes.T, _UNSEEN)
+    found = found / scale[:, None]
+    for i, change in enumerate(changes) if rank < len(scale) else ():
+        found[:, i] = np.append(known[:, i], np.full(len(others), np.nan))
+        is_open = np.isnan(found[:, i])
+        wanted = -change - matrix[:, ~is_open] @ found[~is_open, i]
+        solved = np.linalg.lstsq((matrix / scale)[:, is_open], wanted, _UNSEEN)[0]
+        found[is_open, i] = solved / scale[is_open]
     left = np.linalg.norm(matrix @ found + changes.T, axis=0)
     found[:, left > _SOLVED * np.linalg.norm(changes, axis=1)] = np.nan
     found[np.flatnonzero(~slopes.any(axis=1))] = np.nan
@@ -193,18 +203,15 @@ def find_dimensions(
         changes.append((ends[0](points) - ends[1](points)) / (2 * _STEP))
     all_changes = np.array([*changes, -values])  # The last is that of scaling y.
     found = [Dimension(turn=float(turn)) for turn in _turns(terms, points[:, 0], axes)]
-    for term in np.flatnonzero(depends.any(axis=1)):
+    known = np.full((size, len(all_changes), _POINTS), np.nan)
+    for term in np.argsort(depends.sum(axis=1), kind="stable"):
         own = np.flatnonzero(depends[term])
         others = np.flatnonzero((depends[:-1] <= depends[term]).all(axis=1))
-        velocities = [
-            _velocities(
-                slopes[own, k, term], values[k, others], all_changes[:, k, term]
-            )
-            for k in range(_POINTS)
-        ]
-        for axis, (*of_x, of_y) in zip(
-            own.tolist(), np.stack(velocities, -1), strict=True
-        ):
+        for k in range(_POINTS if len(own) else 0):
+            at = slopes[own, k, term], values[k, others], all_changes[:, k, term]
+            known[own, :, k] = _velocities(*at, known[own, :, k])
+        for axis in own.tolist():
+            *of_x, of_y = known[axis]
             for (flow, _), velocity in zip(flows, of_x, strict=True):
                 found[axis] = _with_law(found[axis], velocity, axis, points, own, flow)
             if term == len(depends) - 1:

@@ -1,0 +1,111 @@
+"""Score many draws against a few curves, and pick the starts that are worth a polish.
+
+Draws come in the order of their roughest parameter. They are cut into bins along it, so
+the best of each bin shows where the distinct peaks lie.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..._algebra.common import Array
+from ..._algebra.sweep import swept
+from .coefficients import Coefficients
+from .function import Axes, StackFunction
+from .stack import Block
+
+#: From points of the shape (parameters, draws, problems), to about the χ² of each.
+Score: TypeAlias = Callable[[Array], Array]
+
+BINS = 32
+#: A chunk of the work has at most so many pairs of a draw and a curve, and numbers.
+_PAIRS, _NUMBERS = 2**13, 2**18
+#: A column counts if the others leave this share of its square.
+_INDEPENDENT = 1e-12
+
+
+class Bins(NamedTuple):
+    """The best draw in each. The last two axes count bins and problems."""
+
+    points: Array
+    chi2: Array
+
+    def peaks(self, count: int) -> "Bins":
+        """The best of those that are better than their neighbours, and then others."""
+        chi2, each = self.chi2, np.arange(self.chi2.shape[1])
+        is_slope = np.zeros(chi2.shape, bool)
+        is_slope[1:] = chi2[1:] >= chi2[:-1]
+        is_slope[:-1] |= chi2[:-1] > chi2[1:]
+        order = np.lexsort((chi2, is_slope), axis=0)[:count]
+        return Bins(self.points[:, order, each], chi2[order, each])
+
+
+def with_coefficients(coefficients: Coefficients, block: Block) -> Score:
+    """Each draw gets its best coefficients."""
+
+    def score(points: Array) -> Array:
+        many = block.repeated(points.shape[1])
+        chi2 = coefficients.completed(points.reshape(len(points), -1), many)[1]
+        return chi2.reshape(points.shape[1:])
+
+    return score
+
+
+def beside_the_rest(
+    function: StackFunction, best: Array, redrawn: Axes, linear: Axes, block: Block
+) -> Score:
+    """One term is redrawn, and all other parameters follow it to first order.
+
+    So a draw that splits a blend shows its worth, though the blend's term must give way.
+    ``linear`` are the coefficients of the redrawn term.
+    """
+    others = [i for i in block.box.moving if i not in (*redrawn, *linear)]
+    without = best.copy()
+    without[list(linear)] = 0
+    columns = function.slopes(without, block, tuple(range(len(best))))[0]
+    columns = np.nan_to_num(function.misfits(columns, block), posinf=0, neginf=0)
+    basis = np.linalg.qr(columns[:, others].swapaxes(1, 2))[0]
+    left = columns[:, -1:] - columns[:, -1:] @ basis @ basis.swapaxes(1, 2)
+
+    def score(points: Array) -> Array:
+        size, draws, count = points.shape
+        many = block.take(np.arange(count).repeat(draws))
+        own = function.columns(points.swapaxes(1, 2).reshape(size, -1), many, linear)
+        own = own.reshape(count, draws, len(linear), -1)
+        along = (own.reshape(count, -1, own.shape[-1]) @ basis).reshape(*own.shape[:3], -1)
+        sums = np.zeros((len(linear) + 1, len(linear) + 1, draws, count))
+        whole = np.einsum("kdin,kdjn->ijdk", own, own)
+        sums[:-1, :-1] = whole * (1 + _INDEPENDENT * np.eye(len(linear))[..., None, None])
+        sums[:-1, :-1] -= np.einsum("kdin,kdjn->ijdk", along, along)
+        sums[-1, :-1] = sums[:-1, -1] = np.einsum("kdin,kn->idk", own, left[:, 0])
+        return np.asarray(np.fmin(swept(sums, range(len(linear)))[-1, -1], np.inf))
+
+    return score
+
+
+def best_in_bins(
+    draw: Callable[[slice, slice], Array],
+    score_for: Callable[[slice], Score],
+    draws: int,
+    block: Block,
+) -> Bins:
+    """``draw`` gives some of the draws for some of the problems."""
+    each, size = draws // BINS, len(block.box.low)
+    found = Bins(np.empty((size, BINS, block.count)), np.empty((BINS, block.count)))
+    pairs = min(_PAIRS, _NUMBERS // block.readings.y.shape[1])
+    some_bins = min(max(pairs // each, 1), BINS)
+    some_curves = max(pairs // (each * some_bins), 1)
+    for first in range(0, block.count, some_curves):
+        curves = slice(first, min(first + some_curves, block.count))
+        score, problems = score_for(curves), np.arange(curves.stop - first)
+        for start in range(0, BINS, some_bins):
+            bins = slice(start, min(start + some_bins, BINS))
+            points = draw(slice(bins.start * each, bins.stop * each), curves)
+            points = np.broadcast_to(points, (*points.shape[:2], len(problems)))
+            chi2 = score(points)
+            best = chi2.reshape(-1, each, len(problems)).argmin(axis=1)
+            best += each * np.arange(len(best))[:, None]
+            found.chi2[bins, curves] = chi2[best, problems]
+            found.points[:, bins, curves] = points[:, best, problems]
+    return found
