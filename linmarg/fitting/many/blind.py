@@ -1,8 +1,9 @@
 """Fit curves whose nonlinear parameters have no start.
 
-A first search takes the best of one set of draws. Later rounds draw afresh, redraw each
-term and each parameter while the others stay, and hop about the best point. A fit is
-confirmed by a round that reaches it again and finds nothing better.
+A first search takes the best of one set of draws. Later rounds draw afresh, rebuild
+terms, redraw single parameters, and hop about the best point. A fit is confirmed by a
+round that finds nothing better, and reaches it again from nothing. With many terms that
+is rare, so several such rounds also serve, if parts of it were made anew.
 """
 
 import math
@@ -13,7 +14,7 @@ import numpy as np
 from ..._algebra.common import Array
 from ..._algebra.sweep import swept
 from ..._input.seeds import stream
-from ..local.side_by_side import LEAST_DAMPING, Optima
+from ..local.side_by_side import Optima
 from .coefficients import descended
 from .draws import Draws
 from .finish import FEW
@@ -21,25 +22,26 @@ from .function import Axes
 from .grid import Grid
 from .images import Images, is_better
 from .kinks import has_kinks, hops
+from .rebuild import rebuilt
 from .setting import Setting
 from .stack import Block
 from .verdict import Verdicts
 
 #: So many starts come from fresh draws, or the second number while the ranges are mild.
 _FRESH_STARTS, _MILD_STARTS = 8, 3
-#: So many come from each redrawn term, and so many single parameters are redrawn.
-_TERM_STARTS, _SINGLES = 3, 4
+#: So many single parameters are redrawn, and each gives the second number of starts.
+_SINGLES, _REDRAWN_STARTS = 4, 2
 #: About so many curves of a block are examined for kinks.
 _KINK_SAMPLE = 16
-#: Every start gets so many steps. The best few of each curve then get the third number.
-_TRIAL_STEPS, _FINALISTS, _FINAL_STEPS = 20, 3, 300
-#: The first damping from the best draw of a grid, which is near its optimum.
+#: The steps of every start, then of the better half, and then of the best few.
+_STEPS, _FINALISTS = (8, 12, 50), 3
+#: The first damping of a start that is near its optimum.
 _NEAR_DAMPING = 1e-4
 #: Two searches agree if their χ² differ by less than this many variances, or if their
 #: residuals differ by less than the second share of the data.
 AGREEMENT, _EXACT = 0.1, 1e-9
-#: A fit that is in doubt gets so many fruitless rounds, each twice as hard.
-_PATIENCE = 3
+#: A fit that is in doubt gets a fruitless round with each of these efforts.
+_EFFORTS = 1, 1, 3
 #: The most rounds are the first number, and the second for each term.
 _ROUNDS, _ROUNDS_PER_TERM = 6, 3
 #: A term with more cells than this may fit noise. It is faint if noise alone would do
@@ -82,11 +84,16 @@ class Blind:
         """
         size, count, each = len(starts), starts.shape[1], np.arange(block.count)
         many, polished = block.repeated(count), self.coefficients.polished
-        found = polished(starts.reshape(size, -1), many, _TRIAL_STEPS)
-        ranks = np.argsort(found.chi2.reshape(count, -1), axis=0)[:_FINALISTS]
-        finalists = (ranks * block.count + each).ravel()
-        at = found.points[:, finalists], many.take(finalists)
-        found.put(finalists, polished(*at, _FINAL_STEPS, LEAST_DAMPING))
+        found = polished(starts.reshape(size, -1), many, _STEPS[0])
+        for kept, steps in zip(
+            (max(count // 2, _FINALISTS), _FINALISTS), _STEPS[1:], strict=True
+        ):
+            ranks = np.argsort(found.chi2.reshape(count, -1), axis=0)[:kept]
+            own = (ranks * block.count + each).ravel()
+            found.put(
+                own,
+                polished(found.points[:, own], many.take(own), steps, _NEAR_DAMPING),
+            )
         if self.seen is not None:
             self.seen.append(found)
         return found.best_of(count), found.chi2.reshape(count, -1)
@@ -107,7 +114,10 @@ class Blind:
             picks = bins.peaks(2)
             first, second = block.spread - picks.chi2
             starts, closeness = picks.points[:, 0], np.clip(second / first, 0, 1)
-        starts, block = self.coefficients.completed(starts, block)[0], draws.confined(block)
+        starts, block = (
+            self.coefficients.completed(starts, block)[0],
+            draws.confined(block),
+        )
         found = descended(self._function, starts, block, damping=_NEAR_DAMPING)
         return found, np.nan_to_num(closeness)
 
@@ -148,7 +158,9 @@ class Blind:
 
     def _hops(self, best: Verdicts, block: Block, axes: Axes) -> Array:
         points = np.where(np.isfinite(best.points), best.points, block.each_start())
-        return hops(points, best.inverse * block.scatter.variance(best.chi2), list(axes))
+        return hops(
+            points, best.inverse * block.scatter.variance(best.chi2), list(axes)
+        )
 
     def first(self, block: Block) -> Verdicts:
         """Many curves hop only if f has kinks. Few curves all get further rounds."""
@@ -157,7 +169,9 @@ class Blind:
         some = np.flatnonzero(best.converged)[:: 1 + block.count // _KINK_SAMPLE]
         if block.count > FEW and len(some):
             axes, sample = self.draws.roughest_first(self.draws.axes), block.take(some)
-            if has_kinks(self._function, self._hops(best.take(some), sample, axes), sample):
+            if has_kinks(
+                self._function, self._hops(best.take(some), sample, axes), sample
+            ):
                 starts = self._hops(best, block, axes)
                 many = block.repeated(starts.shape[1])
                 found = descended(self._function, starts.reshape(len(starts), -1), many)
@@ -168,42 +182,59 @@ class Blind:
     def _round(
         self, best: Verdicts, block: Block, number: int, effort: int
     ) -> tuple[Optima, Array]:
-        """The best new optima, and whether a new draw has led back to the old one."""
+        """The best new optima, and how much of the old one a start has made anew.
+
+        That is one if a start that owes it nothing has led to it, and zero if none has.
+        """
         draws = self._wide_draws if effort > 1 else self.draws
-        rng, axes = stream(self.seed, 1, number), draws.axes
+        rng, axes, block = (
+            stream(self.seed, 1, number),
+            draws.axes,
+            draws.confined(block),
+        )
         points = np.where(np.isfinite(best.points), best.points, block.each_start())
         fresh = draws.bins(axes, block.each_start(), block, rng, effort)
-        picks = [fresh.peaks(_MILD_STARTS if draws.is_mild else effort * _FRESH_STARTS)]
-        for term in draws.terms:
-            bins = draws.bins(term, points, block, rng, effort)
-            picks.append(bins.peaks(effort * _TERM_STARTS))
-        singles = [axis for axis in axes if (axis,) not in (axes, *draws.terms)]
-        for axis in rng.permutation(singles)[: effort * _SINGLES * (not draws.is_mild)]:
-            picks.append(draws.bins((axis,), points, block, rng).peaks(2))
-        drawn = np.hstack([pick.points for pick in picks])
+        picks = fresh.peaks(_MILD_STARTS if draws.is_mild else effort * _FRESH_STARTS)
+        parts = [(picks.points, np.ones(len(picks.chi2)))]
+        if draws.terms:
+            parts.append(rebuilt(draws, points, block, rng, effort))
+        singles = [(axis,) for axis in axes if (axis,) not in (axes, *draws.terms)]
+        chosen = rng.permutation(len(singles))[
+            : effort * _SINGLES * (not draws.is_mild)
+        ]
+        for own in (*draws.bare_terms, *(singles[i] for i in chosen)):
+            picks = draws.bins(own, points, block, rng).peaks(_REDRAWN_STARTS)
+            parts.append((picks.points, np.full(_REDRAWN_STARTS, len(own) / len(axes))))
         along = tuple(rng.permutation(axes)[: 1 if draws.is_mild else None])
-        starts = np.hstack([drawn, self._hops(best, block, along)])
-        found, chi2 = self._best_from(starts, draws.confined(block))
+        near = np.hstack([self._hops(best, block, along), points[:, None]])
+        parts.append((near, np.zeros(near.shape[1])))
+        starts, shares = (np.hstack(part) for part in zip(*parts, strict=True))
+        found, chi2 = self._best_from(starts, block)
         margin = AGREEMENT * block.scatter.variance(best.chi2)
         margin += _EXACT**2 * block.scatter.size
-        return found, chi2[: drawn.shape[1]].min(axis=0) <= best.chi2 + margin
+        return found, (shares[:, None] * (chi2 <= best.chi2 + margin)).max(axis=0)
 
     def further(self, block: Block, best: Verdicts) -> Verdicts:
-        """Search on until each fit is confirmed, and harder while it fails a check."""
+        """Search on until each fit is confirmed, and harder while it is in doubt."""
         own, fruitless = np.arange(block.count), np.zeros(block.count, int)
-        is_confirmed = np.zeros(block.count, bool)
+        made_anew = np.zeros(block.count)
         for number in range(_ROUNDS + _ROUNDS_PER_TERM * len(self.draws.groups)):
             if len(own) == 0 or self._function.calls.clock.is_late():
                 break
-            part, before, effort = block.take(own), best.take(own), 2 ** fruitless[own].min()
-            found, is_again = self._round(before, part, number, effort)
+            part, before = block.take(own), best.take(own)
+            found, share = self._round(
+                before, part, number, _EFFORTS[fruitless[own].min()]
+            )
             self._keep_better(best, own, found, part)
             chi2 = best.chi2[own]
             is_new = before.chi2 - chi2 > AGREEMENT * part.scatter.variance(chi2)
-            is_confirmed[own] = ~is_new & (is_confirmed[own] | is_again)
+            made_anew[own] = np.where(is_new, 0, np.maximum(made_anew[own], share))
             fruitless[own] = np.where(is_new, 0, fruitless[own] + 1)
-            is_sure = is_confirmed & best.converged & ~best.fails_a_check
-            own = own[~is_sure[own] & (fruitless[own] < _PATIENCE)]
+            is_sure = (made_anew == 1) & best.converged & ~best.fails_a_check
+            own = own[~is_sure[own] & (fruitless[own] < len(_EFFORTS))]
+        is_confirmed = (made_anew == 1) | (
+            (made_anew > 0) & (fruitless == len(_EFFORTS))
+        )
         best.is_unconfirmed[:] = ~(is_confirmed & self.is_covered)
         if self.seen is not None and best.chi2[0] < np.inf:
             self.seen.insert(0, self._images.relabellings(best.points, block))

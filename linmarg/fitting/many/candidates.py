@@ -15,8 +15,8 @@ from ..local.box import Box
 from .blind import AGREEMENT, Blind
 from .coefficients import Coefficients
 from .each import on_blocks
-from .scores import BINS, Bins
 from .images import Images, is_better, like_sets
+from .scores import BINS, Bins
 from .setting import Setting
 from .shared import Together, own_optima
 from .stack import Block
@@ -67,7 +67,10 @@ def _peaks_of_sum(
     count, stack = free.draws.count_for(searched), setting.stack
     room = _MOST_NUMBERS // (count * stack.count * setting.function.rows.size)
     each = max(min(free.draws.count_for(own), _OWN_DRAWS, room), 1) if own else 1
-    grid, totals = free.draws.grid(stream(free.seed, 0), searched, own, each), dict[int, Array]()
+    grid, totals = (
+        free.draws.grid(stream(free.seed, 0), searched, own, each),
+        dict[int, Array](),
+    )
 
     def add(block: Block) -> None:
         block = block.take(np.flatnonzero(block.spread > 0))

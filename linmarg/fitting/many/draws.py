@@ -39,11 +39,18 @@ class Draws:
         self.axes, self.is_mild, self.groups = axes, is_mild, ranges.groups
         self.coefficients = Coefficients(function, typical.box.moving, ranges.scaling)
         self.waves = {a: each.wave for a, each in ranges.each.items() if each.wave}
-        others = [{a for g in self.groups if g != own for a in g} for own in self.groups]
+        others = [
+            {a for g in self.groups if g != own for a in g} for own in self.groups
+        ]
         pairs = zip(self.groups, others, strict=True)
         alone = (tuple(a for a in own if a not in other) for own, other in pairs)
-        #: For each of several terms, the parameters that shape no other.
-        self.terms = [own for own in alone if own and own != axes]
+        terms = {
+            own: self._own_coefficients(own) for own in alone if own and own != axes
+        }
+        #: For each of several terms, the parameters that shape no other, and its
+        #: coefficients. The second has the parameters of the terms that have none.
+        self.terms = {own: linear for own, linear in terms.items() if linear}
+        self.bare_terms = [own for own, linear in terms.items() if not linear]
         most = _MOST_NUMBERS // function.rows.size
         self._most = _MOST_SLOW_WAVES if function.is_slow else most
         #: Whether the draws are dense enough for every frequency in its range.
@@ -96,6 +103,7 @@ class Draws:
         axes, count = self.roughest_first(axes), self.count_for(axes, effort)
         shares = lattice(rng, len(axes), count)
         linear = () if set(axes) == set(self.axes) else self._own_coefficients(axes)
+        is_common = bool(linear) and self._is_common(axes, block)
 
         def draw(some: slice, curves: slice) -> Array:
             at = shares[:, some], points[:, curves], block.take(curves)
@@ -105,9 +113,19 @@ class Draws:
             part = block.take(curves)
             if not linear:
                 return with_coefficients(self.coefficients, part)
-            return beside_the_rest(self._function, points[:, curves], axes, linear, part)
+            at = points[:, curves], axes, linear, part, is_common
+            return beside_the_rest(self._function, *at)
 
-        return best_in_bins(draw, score_for, count, block)
+        return best_in_bins(draw, score_for, count, block, is_common)
+
+    def _is_common(self, axes: Axes, block: Block) -> bool:
+        """Whether those parameters alone shape a term, and alike in all problems."""
+        readings, ends = block.readings, (end[list(axes)] for end in block.box[:2])
+        is_one_curve = (block.curves == block.curves[0]).all()
+        is_plain = readings.weights is None and readings.x is None
+        has_same_bounds = all((end == end[:, :1]).all() for end in ends)
+        is_whole_term = tuple(sorted(axes)) in self._anatomy.groups
+        return bool((is_one_curve or is_plain) and has_same_bounds and is_whole_term)
 
     def can_share_grid(self, block: Block) -> bool:
         """Whether the curves differ only in their values and their weights."""

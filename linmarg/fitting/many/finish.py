@@ -16,6 +16,7 @@ from ..local.polish import CONVERGED
 from ..local.side_by_side import Optima
 from .coefficients import FAR_DAMPING, descended
 from .function import StackFunction
+from .kinks import has_kinks, hops
 from .stack import Block
 
 #: Up to so many curves all get the careful steps.
@@ -170,9 +171,10 @@ def _errors(fits: Fits, variance: Array) -> Array:
     return np.asarray(np.sqrt(np.einsum("iik->ik", fits.inverse) * variance))
 
 
-def _lowest_of_profiles(function: StackFunction, fits: Fits, block: Block) -> Optima:
+def _lowest_of_profiles(
+    function: StackFunction, fits: Fits, block: Block, axes: list[int]
+) -> Optima:
     """Each parameter in turn is held near its value, while the others are polished."""
-    axes = [i for i in block.box.moving if i not in function.linear]
     is_held = np.zeros((len(fits.points), len(axes), len(_OFFSETS), block.count), bool)
     is_held[axes, range(len(axes))] = True
     errors = _errors(fits, block.scatter.variance(fits.chi2))
@@ -185,26 +187,34 @@ def _lowest_of_profiles(function: StackFunction, fits: Fits, block: Block) -> Op
     return found.best_of(len(axes) * len(_OFFSETS))
 
 
-def _settle_kinks(
+def _carry_on(
     function: StackFunction, fits: Fits, block: Block, last_step: float
 ) -> None:
+    """Those that have not converged get more steps, and at a kink their profiles."""
     is_open = ~fits.converged & (fits.chi2 < np.inf) & ~fits.is_loose.any(axis=0)
     own = np.flatnonzero(is_open)
-    for _ in range(_MOST_PROFILES):
-        if len(own) == 0 or set(block.box.moving) <= set(function.linear):
-            break
+    axes = [i for i in block.box.moving if i not in function.linear]
+    if len(own) == 0 or not axes:
+        return
+    some, sample = fits.take(own[:FEW]), block.take(own[:FEW])
+    covariance = some.inverse * sample.scatter.variance(some.chi2)
+    is_kinked = has_kinks(function, hops(some.points, covariance, axes), sample)
+    for _ in range(_MOST_PROFILES if is_kinked else 1):
         part, before = block.take(own), fits.take(own)
-        lowest = _lowest_of_profiles(function, before, part)
-        starts = np.where(lowest.chi2 < before.chi2, lowest.points, before.points)
+        starts = before.points
+        if is_kinked:
+            lowest = _lowest_of_profiles(function, before, part, axes)
+            starts = np.where(lowest.chi2 < before.chi2, lowest.points, starts)
         starts = descended(function, starts, part, damping=FAR_DAMPING).points
         after = _carefully(function, starts, part, last_step)
         least = CONVERGED**2 * part.scatter.variance(after.chi2)
-        after.converged[(before.chi2 - after.chi2 < least) & (after.chi2 < np.inf)] = (
-            True
-        )
         is_kept = after.chi2 < np.inf
+        after.converged[is_kinked & is_kept & (before.chi2 - after.chi2 < least)] = True
         fits.put(own[is_kept], after.take(is_kept))
-        own = own[is_kept & ~after.converged & ~after.is_loose.any(axis=0)]
+        if not len(
+            own := own[is_kept & ~after.converged & ~after.is_loose.any(axis=0)]
+        ):
+            break
 
 
 def _mark_idle(function: StackFunction, fits: Fits, block: Block) -> None:
@@ -244,6 +254,6 @@ def finished(
         points = found.points if isinstance(found, Optima) else found
         fits = _carefully(function, points, block, last_step)
     if not (fits.converged.all() or function.calls.clock.is_late()):
-        _settle_kinks(function, fits, block, last_step)
+        _carry_on(function, fits, block, last_step)
     _mark_idle(function, fits, block)
     return fits

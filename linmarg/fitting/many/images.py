@@ -124,6 +124,11 @@ class Images:
         }
         pairs = like_sets(groups, dimensions)
         self._pairs = [(a, b) for a, b in pairs if {*a, *b} <= {*moving}]
+        longest = max((len(first) for first, _ in self._pairs), default=0)
+        #: Their axes, of the shape (2, pairs, axes), with short sets repeated.
+        self._paired = np.array(
+            [[np.resize(pair[i], longest) for pair in self._pairs] for i in (0, 1)]
+        )
         self._signs = np.zeros(len(is_given))
         self._signs[list(coefficients.linear)] = _SIGN_OF_LINEAR * (among is None)
         for axis in moving:
@@ -145,24 +150,26 @@ class Images:
             yield from (_turning(axis, turn, 0), _turning(axis, turn, 0.5))
         yield from (_swap(*pair) for pair in self._pairs)
 
-    def _is_reversed(
-        self, pair: tuple[Axes, Axes], points: Array, wanted: Array
-    ) -> Array:
-        """The order is that of the parameters whose starts differ most, if any do."""
-        first, second = map(list, pair)
+    def _reversals(self, points: Array, wanted: Array) -> Array:
+        """How many pairs are out of order, by the parameter whose start tells most."""
+        first, second = self._paired
         gaps, wanted_gaps = (
             points[second] - points[first],
             wanted[second] - wanted[first],
         )
+        is_given = self._is_given[first] & self._is_given[second]
+        if not is_given.any():
+            return np.asarray((gaps[:, 0] < 0).sum(axis=0))
         # A start tells more about a parameter that has moved less, beside that gap.
         moved = np.abs(points[second] + points[first] - wanted[second] - wanted[first])
         clarity = np.abs(wanted_gaps) / (
             moved + np.abs(np.abs(gaps) - np.abs(wanted_gaps))
         )
-        is_given = self._is_given[first] & self._is_given[second]
-        key = np.nan_to_num(clarity * is_given).argmax(axis=0)[None]
+        key = np.nan_to_num(clarity * is_given).argmax(axis=1)[:, None]
         signs = np.where(is_given & (wanted_gaps < 0), -1, 1)
-        return np.asarray(np.take_along_axis(gaps * signs, key, 0)[0] < 0)
+        return np.asarray(
+            (np.take_along_axis(gaps * signs, key, 1) < 0).sum(axis=(0, 1))
+        )
 
     def _has_wrong_sign(self, points: Array, wanted: Array) -> Array:
         return np.asarray(np.where(wanted < 0, points > 0, points < 0))
@@ -173,8 +180,8 @@ class Images:
             total += _ALIAS * (np.abs(points[axis]) ** wave.power > 0.5 * wave.repeat)
         for axis, turn in self._turns.items():
             total += _TURNS * (np.abs(points[axis] - wanted[axis]) > 0.5 * turn)
-        for pair in self._pairs:
-            total += _ORDER / len(self._pairs) * self._is_reversed(pair, points, wanted)
+        if self._pairs:
+            total += _ORDER / len(self._pairs) * self._reversals(points, wanted)
         return np.asarray(total)
 
     def _imaged(

@@ -87,7 +87,9 @@ class OneResult:
             )
 
         # Optima that are distinct come before the best one's relabellings.
-        for i in np.argsort(np.where(rises < SAME**2 * variance, np.inf, rises), kind="stable"):
+        for i in np.argsort(
+            np.where(rises < SAME**2 * variance, np.inf, rises), kind="stable"
+        ):
             if tried == _MOST_RIVALS or self._setting.function.calls.clock.is_late():
                 break
             if not rises[i] < 2 * RIVAL_DEPTH * variance or is_known(points[:, [i]], 1):

@@ -21,8 +21,11 @@ Score: TypeAlias = Callable[[Array], Array]
 BINS = 32
 #: A chunk of the work has at most so many pairs of a draw and a curve, and numbers.
 _PAIRS, _NUMBERS = 2**13, 2**18
-#: A column counts if the others leave this share of its square.
-_INDEPENDENT = 1e-12
+#: So many problems are scored together against columns that they have in common.
+_COMMON = 32
+#: A redrawn term pays this share of its own square. The others follow it only to first
+#: order, so one that they nearly cancel would promise far too much.
+_RIDGE = 3e-3
 
 
 class Bins(NamedTuple):
@@ -53,33 +56,52 @@ def with_coefficients(coefficients: Coefficients, block: Block) -> Score:
 
 
 def beside_the_rest(
-    function: StackFunction, best: Array, redrawn: Axes, linear: Axes, block: Block
+    function: StackFunction,
+    best: Array,
+    redrawn: Axes,
+    linear: Axes,
+    block: Block,
+    is_common: bool,
 ) -> Score:
     """One term is redrawn, and all other parameters follow it to first order.
 
-    So a draw that splits a blend shows its worth, though the blend's term must give way.
-    ``linear`` are the coefficients of the redrawn term.
+    So a draw that splits a blend shows its worth, though the blend's term must give
+    way. ``linear`` are the coefficients of the redrawn term. With ``is_common``, a draw
+    gives it the same columns in every problem.
     """
     others = [i for i in block.box.moving if i not in (*redrawn, *linear)]
     without = best.copy()
     without[list(linear)] = 0
     columns = function.slopes(without, block, tuple(range(len(best))))[0]
     columns = np.nan_to_num(function.misfits(columns, block), posinf=0, neginf=0)
-    basis = np.linalg.qr(columns[:, others].swapaxes(1, 2))[0]
+    slopes = columns[:, others] * (block.box.low < block.box.high)[others].T[..., None]
+    # Those that are zero go last, where the directions that stand for them are dropped.
+    order = np.argsort(~slopes.any(axis=2), axis=1, kind="stable")[..., None]
+    slopes = np.take_along_axis(slopes, order, 1)[:, : slopes.shape[2] - 1]
+    basis = np.linalg.qr(slopes.swapaxes(1, 2))[0] * slopes.any(axis=2)[:, None]
     left = columns[:, -1:] - columns[:, -1:] @ basis @ basis.swapaxes(1, 2)
 
+    low, high = (end[list(linear), None] for end in block.box[:2])
+
     def score(points: Array) -> Array:
+        points = points[..., : 1 if is_common else None]
         size, draws, count = points.shape
         many = block.take(np.arange(count).repeat(draws))
         own = function.columns(points.swapaxes(1, 2).reshape(size, -1), many, linear)
-        own = own.reshape(count, draws, len(linear), -1)
-        along = (own.reshape(count, -1, own.shape[-1]) @ basis).reshape(*own.shape[:3], -1)
-        sums = np.zeros((len(linear) + 1, len(linear) + 1, draws, count))
-        whole = np.einsum("kdin,kdjn->ijdk", own, own)
-        sums[:-1, :-1] = whole * (1 + _INDEPENDENT * np.eye(len(linear))[..., None, None])
+        rows, shape = own.reshape(count, -1, own.shape[-1]), (draws, len(linear), -1)
+        own, along = (
+            own.reshape(count, *shape),
+            (rows @ basis).reshape(block.count, *shape),
+        )
+        sums = np.zeros((len(linear) + 1, len(linear) + 1, draws, block.count))
+        sums[:-1, :-1] = np.einsum("kdin,kdjn->ijdk", own, own)
+        sums[range(len(linear)), range(len(linear))] *= 1 + _RIDGE
         sums[:-1, :-1] -= np.einsum("kdin,kdjn->ijdk", along, along)
-        sums[-1, :-1] = sums[:-1, -1] = np.einsum("kdin,kn->idk", own, left[:, 0])
-        return np.asarray(np.fmin(swept(sums, range(len(linear)))[-1, -1], np.inf))
+        pulls = (rows @ left.swapaxes(1, 2)).reshape(block.count, draws, -1).T
+        sums[-1, :-1] = sums[:-1, -1] = pulls
+        values = np.clip(swept(sums, range(len(linear)))[-1, :-1], low, high)
+        rises = np.einsum("ijdk,jdk->idk", sums[:-1, :-1], values) - 2 * pulls
+        return np.asarray(np.fmin((values * rises).sum(axis=0), np.inf))
 
     return score
 
@@ -89,13 +111,14 @@ def best_in_bins(
     score_for: Callable[[slice], Score],
     draws: int,
     block: Block,
+    is_common: bool,
 ) -> Bins:
     """``draw`` gives some of the draws for some of the problems."""
     each, size = draws // BINS, len(block.box.low)
     found = Bins(np.empty((size, BINS, block.count)), np.empty((BINS, block.count)))
     pairs = min(_PAIRS, _NUMBERS // block.readings.y.shape[1])
     some_bins = min(max(pairs // each, 1), BINS)
-    some_curves = max(pairs // (each * some_bins), 1)
+    some_curves = _COMMON if is_common else max(pairs // (each * some_bins), 1)
     for first in range(0, block.count, some_curves):
         curves = slice(first, min(first + some_curves, block.count))
         score, problems = score_for(curves), np.arange(curves.stop - first)
