@@ -103,7 +103,7 @@ class Curves:
         self, index: Array, where: tuple[Array, ...], is_run: bool
     ) -> Readings:
         if self.shape == ():
-            return Readings(self.rows.whiten(self._y[None, self._kept]))
+            return Readings(self.rows.whiten(self._y[None, self._kept].copy()))
         y, is_gap = read_complex(
             self._y[index[0] : index[-1] + 1] if is_run else self._y[where], "y"
         )

@@ -189,7 +189,7 @@ def with_own_inputs(seed):
 
 
 def _jointly(case, stack, truths, is_shared):
-    """scipy's fit of all curves at once, from the truth, with the first one's errors."""
+    """scipy's fit of all curves at once, from the truth. It gives the first one."""
     count, scale = len(stack), np.abs(case.truth)
     places = np.where(is_shared, 0, np.arange(count)[:, None]) * len(scale)
     kept, places = np.unique(places + np.arange(len(scale)), return_inverse=True)

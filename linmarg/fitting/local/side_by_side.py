@@ -23,7 +23,7 @@ from .box import Box, Scatter
 Evaluate: TypeAlias = Callable[[Array, Array], Array]
 
 #: The polish ends before a step of fewer errors than this, or after so many steps.
-_LAST_STEP, MOST_STEPS = 2e-3, 100
+_LAST_STEP, MOST_STEPS = 3e-3, 100
 #: The least damping that counts, the least after a failed step, and the one that ends
 #: a polish.
 LEAST_DAMPING, _DAMPING_ON_FAILURE, _MOST_DAMPING = 1e-7, 1e-4, 1e6
@@ -39,6 +39,8 @@ class Optima(NamedTuple):
     points: Array
     #: χ² is infinite where no point has given a finite one.
     sums: Array
+    #: Whether the limit on steps has ended the polish.
+    is_cut: Array
 
     def take(self, index: Array | slice) -> "Optima":
         return Optima(*(array[..., index] for array in self))
@@ -51,6 +53,10 @@ class Optima(NamedTuple):
         """If all problems were polished from one start, and then from each other."""
         chi2 = self.chi2.reshape(starts, -1)
         return self.take(chi2.argmin(axis=0) * chi2.shape[1] + np.arange(chi2.shape[1]))
+
+    @classmethod
+    def at(cls, points: Array, sums: Array) -> "Optima":
+        return cls(points, sums, np.zeros(points.shape[1], bool))
 
     @property
     def chi2(self) -> Array:
@@ -140,7 +146,8 @@ def _advance(form: _Form, rows: Array) -> Array:
     )
     trials, fall = _step(form, new, damping)
     least = _LAST_STEP**2 * scatter.variance(sums[-1]) + scatter.rounding(sums[-1])
-    is_short = np.logical_or(fall > least, damping > LEAST_DAMPING)
+    # Without its damping, a step would promise at most so much more.
+    is_short = fall * np.maximum(damping / LEAST_DAMPING, 1) > least
     can_go = np.logical_and(damping < _MOST_DAMPING, sums[-1] < np.inf)
     numbers = [np.logical_and(is_short, can_go), damping, fall, *scatter]
     parts = [new.points, sums, *(row[None] for row in numbers), trials, new.units]
@@ -174,12 +181,12 @@ def polish_each(
     state.numbers[3], state.numbers[4] = scatter
     if form.is_bounded:
         state.bounds[:size], state.bounds[size:] = box.low, box.high
-    ends = np.empty((sum(lengths[:2]), len(problems)))
+    ends = np.empty((sum(lengths[:2]) + 1, len(problems)))
     for count in range(steps + 1 if len(problems) else 0):
         check_stop()
         state.found[:] = evaluate(state.trials, problems)[triangle]
         advanced = advance(rows)
-        is_going = (advanced[len(ends)] > 0) & (count < steps)
+        is_going = (advanced[len(ends) - 1] > 0) & (count < steps)
         going, ended = np.flatnonzero(is_going), np.flatnonzero(~is_going)
         if len(ended) == 0:
             rows[: len(advanced)] = advanced
@@ -190,4 +197,4 @@ def polish_each(
         rows, problems = np.empty((len(rows), len(going))), problems[going]
         advanced.take(going, axis=1, out=rows[: len(advanced)], mode="clip")
         state = _State.split(rows, form)
-    return Optima(ends[:size], ends[size:][_places(size + 1)])
+    return Optima(ends[:size], ends[size:][_places(size + 1)], ends[-1] > 0)

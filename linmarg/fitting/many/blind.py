@@ -90,6 +90,7 @@ class Blind:
         ):
             ranks = np.argsort(found.chi2.reshape(count, -1), axis=0)[:kept]
             own = (ranks * block.count + each).ravel()
+            own = own[found.is_cut[own]]
             found.put(
                 own,
                 polished(found.points[:, own], many.take(own), steps, _NEAR_DAMPING),
@@ -114,11 +115,7 @@ class Blind:
             picks = bins.peaks(2)
             first, second = block.spread - picks.chi2
             starts, closeness = picks.points[:, 0], np.clip(second / first, 0, 1)
-        starts, block = (
-            self.coefficients.completed(starts, block)[0],
-            draws.confined(block),
-        )
-        found = descended(self._function, starts, block, damping=_NEAR_DAMPING)
+        found = self.coefficients.from_nearby(starts, draws.confined(block), _NEAR_DAMPING)
         return found, np.nan_to_num(closeness)
 
     def _is_faint(self, found: Optima, block: Block) -> Array:

@@ -18,7 +18,7 @@ from .each import on_blocks
 from .images import Images, is_better, like_sets
 from .scores import BINS, Bins
 from .setting import Setting
-from .shared import Together, own_optima
+from .shared import Together
 from .stack import Block
 from .started import FromStarts
 
@@ -137,9 +137,7 @@ def find_candidates(
     for column in values.T:
         starts = own.reshape(size, -1).copy()
         starts[shared] = column[:, None]
-        found = own_optima(
-            coefficients, starts, pilot.repeated(own.shape[1]), _TRIAL_STEPS
-        )
+        found = coefficients.polished(starts, pilot.repeated(own.shape[1]), _TRIAL_STEPS)
         ranked.append(found.best_of(own.shape[1]))
     order = np.argsort([found.chi2.sum() for found in ranked], kind="stable")[
         :_FINALISTS
@@ -168,7 +166,7 @@ def find_candidates(
     if not isinstance(free, Blind):
         return Candidates(np.hstack(chosen)[shared], True)
     first = pilot.repeated(len(chosen)).take(np.arange(len(chosen)) * count)
-    found = own_optima(coefficients, np.hstack(chosen), first)
+    found = coefficients.from_nearby(np.hstack(chosen), first)
     Images(free.coefficients, *free.symmetries, among=set(shared)).choose(found, first)
     is_confirmed = free.is_covered and (len(agreeing) > 1 or summed.size > 0)
     return Candidates(found.points[shared], is_confirmed)

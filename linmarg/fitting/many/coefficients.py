@@ -12,6 +12,8 @@ from .stack import Block
 
 #: The first damping of a start that may be far from any optimum.
 FAR_DAMPING = 1e-2
+#: From a good start, all but a few problems need at most so many steps.
+_PLAIN_STEPS = 16
 #: A scale below this is lost in rounding, so the curve is scaled again, up to so often.
 _LEAST_SCALE, _MOST_SCALINGS = 1e-6, 8
 
@@ -116,6 +118,16 @@ class Coefficients:
         pulls = 2 * sums[-1, :-1] - np.einsum("ijk,jk->ik", sums[:-1, :-1], values)
         chi2 = sums[-1, -1] - np.einsum("ik,ik->k", values, pulls)
         return points, np.fmin(chi2, np.inf)
+
+    def from_nearby(self, starts: Array, block: Block, damping: float = LEAST_DAMPING) -> Optima:
+        """Plain steps are the quickest from a good start. The slow ones get the others."""
+        if not self.function.loss.is_squares:
+            return self.polished(starts, block)
+        starts = self.completed(block.box.clip(starts), block)[0]
+        found = descended(self.function, starts, block, _PLAIN_STEPS, damping)
+        if len(own := np.flatnonzero(found.is_cut)):
+            found.put(own, self.polished(found.points[:, own], block.take(own), damping=damping))
+        return found
 
     def polished(
         self,

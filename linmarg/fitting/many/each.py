@@ -7,7 +7,7 @@ too.
 
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -23,8 +23,8 @@ from .verdict import Verdicts
 #: The first batch has so many curves. The work goes so many times as far down the queue
 #: as the last curve that gained by it.
 _FIRST_BATCH, _BEYOND_LAST = 12, 6
-#: A batch has brought something if χ² fell by so many variances: for a fit that was
-#: vouched for, and for one that was in doubt, where noise alone can give more.
+#: The least gain that counts, in variances: for a fit that was vouched for, and
+#: for one that was in doubt, where noise alone can give more.
 _GAIN_IF_CLEAN, _GAIN_IF_DOUBTED = 0.5, 25.0
 #: Further work is done on at most so many curves at a time.
 _MOST_TOGETHER = 256
@@ -90,58 +90,65 @@ def fit_block(method: Method, function: StackFunction, block: Block) -> Verdicts
     return _audited(function, lambda: method.further(block, method.first(block)), block)
 
 
-def _queues(verdicts: Verdicts) -> list[tuple[Array, float]]:
-    """The curves in doubt and the rest, most suspect first, with their least gains."""
+class _Queue(NamedTuple):
+    """Some curves, of which the most suspect by each measure take turns."""
+
+    curves: Array
+    measures: list[Array]
+    #: A batch has brought something if χ² fell by so many variances.
+    least_gain: float
+
+    def first(self, count: int) -> Array:
+        count, tops = min(count, len(self.curves)), []
+        for measure in self.measures:
+            top = np.argpartition(-measure, count - 1)[:count]
+            tops.append(top[np.argsort(-measure[top], kind="stable")])
+        by_turns = np.transpose(tops).ravel()
+        firsts = np.sort(np.unique(by_turns, return_index=True)[1])
+        return np.asarray(self.curves[by_turns[firsts[:count]]])
+
+
+def _queues(verdicts: Verdicts) -> list[_Queue]:
+    """That of the curves in doubt, and that of the rest."""
     is_clean = verdicts.is_clean
-    doubted, clean = (
-        np.flatnonzero(~is_clean & (verdicts.counts > 0)),
-        np.flatnonzero(is_clean),
-    )
+    doubted = np.flatnonzero(~is_clean & (verdicts.counts > 0))
+    clean = np.flatnonzero(is_clean)
     structure = np.where(verdicts.chi2 < np.inf, verdicts.structure, np.inf)
     measures = [structure, verdicts.share_left, verdicts.chi2]
     measures += [verdicts.closeness] if verdicts.closeness.any() else []
-    by_turns = np.transpose(
-        [np.argsort(-measure[clean]) for measure in measures]
-    ).ravel()
-    first = np.full(len(clean), len(by_turns))
-    first[by_turns[::-1]] = np.arange(len(by_turns))[::-1]
-    is_first = first[by_turns] == np.arange(len(by_turns))
     return [
-        (doubted[np.argsort(-structure[doubted], kind="stable")], _GAIN_IF_DOUBTED),
-        (clean[by_turns[is_first]], _GAIN_IF_CLEAN),
+        _Queue(doubted, [structure[doubted]], _GAIN_IF_DOUBTED),
+        _Queue(clean, [measure[clean] for measure in measures], _GAIN_IF_CLEAN),
     ]
 
 
-def _go_further(
-    method: Method,
-    stack: Stack,
-    verdicts: Verdicts,
-    queue: Array,
-    least_gain: float,
-    bar: Any,
-) -> None:
-    has_gained, clock = (
-        np.zeros(stack.count, bool),
-        method.coefficients.function.calls.clock,
-    )
+def _go_further(method: Method, stack: Stack, verdicts: Verdicts, bar: Any) -> None:
+    clock = method.coefficients.function.calls.clock
+    gains, is_done = np.zeros(stack.count), np.zeros(stack.count, bool)
 
     def further(block: Block) -> None:
         before = verdicts.chi2[block.numbers]
         found = method.further(block, verdicts.take(block.numbers))
         verdicts.put(block.numbers, found)
-        least = least_gain * block.scatter.variance(found.chi2)
-        has_gained[block.numbers] = before - found.chi2 > least
+        gains[block.numbers] = (before - found.chi2) / block.scatter.variance(found.chi2)
 
-    done, wanted = 0, 1
-    while done < min(wanted, len(queue)) and not clock.is_late():
-        batch = np.sort(queue[done : 2 * done + _FIRST_BATCH])
-        done += len(batch)
+    queues, count = [q for q in _queues(verdicts) if len(q.curves)], _FIRST_BATCH
+    while queues and not clock.is_late():
+        heads = [queue.first(count) for queue in queues]
+        batch = np.sort(np.concatenate(heads))
+        batch = batch[~is_done[batch]]
+        is_done[batch] = True
         if bar is not None:
-            bar.set_postfix(searched_again=done)
-        parts = np.array_split(batch, 1 + (len(batch) - 1) // _MOST_TOGETHER)
+            bar.set_postfix(searched_again=is_done.sum())
+        parts = np.array_split(batch, 1 + len(batch) // _MOST_TOGETHER)
         on_blocks(stack, further, None, parts)
-        if len(gainers := np.flatnonzero(has_gained[queue[:done]])):
-            wanted = _FIRST_BATCH + _BEYOND_LAST * int(gainers[-1] + 1)
+        queues = [
+            queue
+            for queue, head in zip(queues, heads, strict=True)
+            if count < len(queue.curves)
+            and (gains[head[(count - _FIRST_BATCH) // _BEYOND_LAST :]] > queue.least_gain).any()
+        ]
+        count = 2 * count + _FIRST_BATCH
 
 
 def fit_each(
@@ -161,6 +168,6 @@ def fit_each(
         verdicts.put(places_of(block), found)
 
     on_blocks(stack, first, bar)
-    for queue, least_gain in _queues(verdicts) if stack.count > FEW else ():
-        _go_further(method, stack, verdicts, queue, least_gain, bar)
+    if stack.count > FEW:
+        _go_further(method, stack, verdicts, bar)
     return verdicts

@@ -221,6 +221,7 @@ def _mark_idle(function: StackFunction, fits: Fits, block: Block) -> None:
     """A slope can be tiny but not zero, as for the width of a peak of no height."""
     variance = block.scatter.variance(fits.chi2) + _LEAST_NOISE**2 * block.scatter.size
     moves = _NEARBY * _errors(fits, variance)
+    moves[list(function.linear)] = 0
     axes, own = np.nonzero((moves > 0.1 * np.abs(fits.points)) & ~fits.is_loose)
     if len(own) == 0:
         return

@@ -25,9 +25,9 @@ _NUMBERS = 2**14
 #: A change in the curve below this share of it has lost too many digits. The step of a
 #: linear parameter then grows by the second number, up to so many times.
 _LOST, _GROWTH, _MOST_GROWTHS = 1e-5, 2.0**30, 4
-#: A stack with more numbers than this is compiled at once. That also keeps the route
+#: A stack with more numbers and more curves than these is compiled at once. That also keeps the route
 #: from depending on the order in which threads take its blocks.
-_LARGE_STACK = 2**18
+_LARGE_STACK, _FEW_CURVES = 2**15, 32
 
 
 class StackFunction:
@@ -39,7 +39,7 @@ class StackFunction:
         self.linear: Axes = ()
         #: Only the result of one curve has a use for a root of its covariance.
         self.keeps_roots = curves == 1
-        self._is_large = curves > 1 and curves * rows.length > _LARGE_STACK
+        self._is_large = curves > _FEW_CURVES and curves * rows.length > _LARGE_STACK
         self._traced: Traced | None = None
         self._parts: dict[Axes, Traced] = {}
 
@@ -86,14 +86,14 @@ class StackFunction:
         step = max(_NUMBERS // self.rows.size, 1)
         return (slice(start, start + step) for start in range(0, count, step))
 
-    def _untraced(self, points: Array, block: Block, problems: Array | slice) -> Array:
+    def _untraced(
+        self, points: Array, block: Block, problems: Array | slice, one_by_one: bool = False
+    ) -> Array:
         """Whitened and weighted curves, from the user's own code."""
         readings, curves = block.readings, block.curves[problems]
-        if readings.x is None or readings.filled_x is None:
-            found = self.calls.curves(points)
-        else:
-            x = readings.x[curves]
-            found = self.calls.curves(points, x, readings.filled_x[curves])
+        x, filled = (a if a is None else a[curves] for a in (readings.x, readings.filled_x))
+        found = self.calls.one_by_one(points, x) if one_by_one else self.calls.curves(points, x, filled)
+        if x is not None:
             found = np.where(np.isnan(x), 0, found)
         found = self.rows.whiten(found[:, self.rows.kept])
         return readings.weighted(found[:, None], curves)[:, 0]
@@ -241,8 +241,9 @@ class StackFunction:
             left = np.arange(block.count)
         else:
             sums = compiled.sums(points, self._measured(block))
-            is_doubted = np.isnan(np.trace(sums)) & (sums[-1, -1] != np.inf)
-            left = np.flatnonzero(is_doubted)
+            if not (is_doubted := np.isnan(np.einsum("iik->k", sums))).any():
+                return sums
+            left = np.flatnonzero(is_doubted & (sums[-1, -1] != np.inf))
         for piece in self.pieces(len(left)):
             own = left[piece]
             part = block if len(own) == block.count else block.take(own)
@@ -281,9 +282,7 @@ class StackFunction:
         chosen = np.unique([*spread_rows(block.count, CHECKS), *ends])
         points, block = points[:, chosen], block.take(chosen)
         y = block.readings.weighted(block.readings.y[block.curves, None], block.curves)
-        plain = np.vstack(
-            [self._untraced(p[:, None], block, [i]) for i, p in enumerate(points.T)]  # type: ignore[arg-type]
-        )
+        plain = self._untraced(points, block, slice(None), one_by_one=True)
         ours = y[:, 0] - self.residuals(points, block)
         if not agree(np.hstack([ours, y[:, 0]]), np.hstack([plain, y[:, 0]])):
             self._traced = None

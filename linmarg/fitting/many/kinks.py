@@ -45,7 +45,8 @@ def has_kinks(function: StackFunction, starts: Array, block: Block) -> bool:
         curves = function.residuals(many.box.clip(points), many)
         curves[(many.box.clip(points) != points).any(axis=0)] = np.nan
         second = np.diff(curves.reshape(len(shares), count, -1), 2, axis=0)
-        sizes = np.nan_to_num(np.abs(second).max(axis=2), posinf=0)
+        sizes = np.abs(second).max(axis=2)
+        sizes[~np.isfinite(sizes)] = 0
         sharpest = sizes.argmax(axis=0)
         first, last = way[:, sharpest, each], way[:, sharpest + 2, each]
         bends.append(sizes.max(axis=0))

@@ -55,7 +55,7 @@ def _removals(
 
 
 def _of_one_sign(draws: Draws, best: Array, many: Block) -> Box:
-    """Every other start keeps its terms to the sign that prevails, so none can cancel."""
+    """Every other start keeps its terms to the prevailing sign, so none cancel."""
     single = [linear[0] for linear in draws.terms.values() if len(linear) == 1]
     low, high = (
         np.broadcast_to(end, (len(best), many.count)).copy() for end in many.box[:2]

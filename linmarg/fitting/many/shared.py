@@ -16,7 +16,7 @@ from ..local.box import Box, Scatter
 from ..local.curvature import INVOLVED, LARGEST_ERROR, Linearized, linearized
 from ..local.polish import CONVERGED
 from ..local.side_by_side import Optima, polish_each
-from .coefficients import Coefficients, descended
+from .coefficients import Coefficients
 from .each import places_of
 from .finish import Fits, finished
 from .setting import Setting
@@ -37,16 +37,6 @@ class _Total(NamedTuple):
     squares: Array
     dof: Array
     size: Array
-
-
-def own_optima(
-    coefficients: Coefficients, starts: Array, block: Block, steps: int = 100
-) -> Optima:
-    function = coefficients.function
-    if not function.loss.is_squares:
-        return coefficients.polished(starts, block, steps)
-    starts = coefficients.completed(block.box.clip(starts), block)[0]
-    return descended(function, starts, block, steps)
 
 
 def _added(parts: dict[int, _Total]) -> _Total:
@@ -106,7 +96,7 @@ class Together:
         def add(block: Block) -> None:
             starts = self.points[:, block.numbers]
             starts[self._shared] = values
-            found = own_optima(self._coefficients, starts, block)
+            found = self._coefficients.from_nearby(starts, block)
             trials[:, block.numbers] = found.points
             parts[block.numbers[0]] = self._total(found, block)
 
@@ -151,7 +141,7 @@ class Together:
 
         def add(block: Block) -> None:
             points = self.points[:, block.numbers]
-            found = Optima(
+            found = Optima.at(
                 points, function.sums(points, block, None, None, function.loss.curved)
             )
             free = swept(found.sums, block.box.moving, block.box.low == block.box.high)

@@ -21,11 +21,15 @@ class Rows:
         self._noise = noise
         #: What each row is multiplied by, unless the errors are correlated.
         self.weights = 1 / noise.std() if isinstance(noise, Diagonal) else None
+        self._is_white = self.weights is not None and (self.weights == 1).all()
         #: How many numbers a whitened curve has.
         self.length = len(numbers) * (1 + is_complex)
 
     def whiten(self, curves: Array) -> Array:
-        """The last axis runs over the kept rows. Any imaginary parts come last."""
+        """The last axis runs over the kept rows. Any imaginary parts come last.
+
+        The result may be the same array.
+        """
         if self.is_complex:
             parts = self._whiten_real(curves.real), self._whiten_real(curves.imag)
             return np.concatenate(parts, axis=-1)
@@ -33,7 +37,7 @@ class Rows:
 
     def _whiten_real(self, curves: Array) -> Array:
         if self.weights is not None:
-            return np.asarray(curves * self.weights)
+            return curves if self._is_white else np.asarray(curves * self.weights)
         flat = curves.reshape(-1, curves.shape[-1])
         return self._noise.whiten(flat.T).T.reshape(curves.shape)
 

@@ -15,7 +15,7 @@ from ..._algebra.common import Array
 from ..local.side_by_side import MOST_STEPS, Optima
 from .anatomy import Anatomy
 from .calls import Calls
-from .coefficients import Coefficients, descended
+from .coefficients import Coefficients
 from .finish import FEW
 from .images import Images, is_better
 from .setting import Setting
@@ -169,7 +169,7 @@ class FromStarts:
                 verdicts.points[:, own],
                 self._images,
             )
-            optima = Optima(
+            optima = Optima.at(
                 points.copy(),
                 self._function.sums(
                     points, part, None, None, self._function.loss.cautious
@@ -184,14 +184,8 @@ class FromStarts:
     def first(self, block: Block) -> Verdicts:
         if self._uses_scipy:
             return self._concluded(self._by_scipy(block), block)
-        if not self._function.loss.is_squares:
-            return self._concluded(
-                self.coefficients.polished(block.each_start(), block), block
-            )
-        starts = self.coefficients.completed(block.box.clip(block.each_start()), block)[
-            0
-        ]
-        return self._concluded(descended(self._function, starts, block), block)
+        found = self.coefficients.from_nearby(block.each_start(), block)
+        return self._concluded(found, block)
 
     def _was_poor(self, block: Block, best: Verdicts) -> Array:
         """Whether the start's curve is unlike the fitted one, or led to no optimum."""

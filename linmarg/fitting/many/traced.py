@@ -28,6 +28,7 @@ class Traced:
         self._trace, self._names, self._rows = found, names, rows
         self._compiled: Columns | None = None
         self._work, self._lock = 0.0, threading.Lock()
+        self._reduces = found.reduces
 
     @classmethod
     def of(
@@ -81,9 +82,9 @@ class Traced:
         if self._compiled is not None or rows.weights is None:
             return self._compiled
         has_all_rows = len(rows.numbers) == rows.size
-        if has_own_x and (found.reduces or not has_all_rows):
+        if has_own_x and (self._reduces or not has_all_rows):
             return None
-        if found.reduces and not has_all_rows:
+        if self._reduces and not has_all_rows:
             return None
         with self._lock:
             self._work += count * rows.size * len(found.steps)
