@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._algebra.common import EPS, Array
+from ..._algebra.common import EPS, Array, row_norms
 from .box import Box
 
 #: A direction is determined if its slope is this many times its own error.
@@ -76,9 +76,10 @@ def linearized(
     """
     slopes, residuals = columns[:, :-1], columns[:, -1]
     if scale is None:
-        peak = np.abs(slopes).max(axis=2, keepdims=True) + 1e-300
-        scale = (peak[..., 0] * np.linalg.norm(slopes / peak, axis=2)).T
-    is_free = np.broadcast_to(box.low < box.high, points.shape)
+        scale = (
+            row_norms(slopes.reshape(-1, slopes.shape[2])).reshape(slopes.shape[:2]).T
+        )
+    is_free = box.low < box.high
     if len(box.moving) < len(points):
         is_free = is_free & np.isin(range(len(points)), box.moving)[:, None]
     shrink = is_free / np.where(scale > 1e-290, scale, np.inf)

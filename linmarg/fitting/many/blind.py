@@ -15,7 +15,6 @@ from ..._algebra.common import Array
 from ..._algebra.sweep import swept
 from ..._input.seeds import stream
 from ..local.side_by_side import Optima
-from .coefficients import descended
 from .draws import Draws
 from .finish import FEW
 from .function import Axes
@@ -32,7 +31,9 @@ _FRESH_STARTS, _MILD_STARTS = 8, 3
 #: So many single parameters are redrawn, and each gives the second number of starts.
 _SINGLES, _REDRAWN_STARTS = 4, 2
 #: About so many curves of a block are examined for kinks.
-_KINK_SAMPLE = 16
+_KINK_SAMPLE = 8
+#: If there are kinks, each curve starts from so many draws.
+_KINKED_STARTS = 16
 #: The steps of every start, then of the better half, and then of the best few.
 _STEPS, _FINALISTS = (8, 12, 50), 3
 #: The first damping of a start that is near its optimum.
@@ -103,7 +104,10 @@ class Blind:
         """With how near a rival came for each, from zero to one."""
         draws, starts = self.draws, block.each_start()
         if block.count > FEW and draws.can_share_grid(block):
-            points, closeness = self._grid.best(block)
+            if draws.waves:
+                points, closeness = self._grid.best_and_rival(block)
+            else:
+                points, closeness = self._grid.best(block), np.zeros(block.count)
             starts[list(draws.axes)] = points[list(draws.axes)]
         else:
             bins = draws.bins(draws.axes, starts, block, stream(self.seed, 0))
@@ -115,7 +119,9 @@ class Blind:
             picks = bins.peaks(2)
             first, second = block.spread - picks.chi2
             starts, closeness = picks.points[:, 0], np.clip(second / first, 0, 1)
-        found = self.coefficients.from_nearby(starts, draws.confined(block), _NEAR_DAMPING)
+        found = self.coefficients.from_nearby(
+            starts, draws.confined(block), _NEAR_DAMPING
+        )
         return found, np.nan_to_num(closeness)
 
     def _is_faint(self, found: Optima, block: Block) -> Array:
@@ -159,21 +165,36 @@ class Blind:
             points, best.inverse * block.scatter.variance(best.chi2), list(axes)
         )
 
+    def _has_kinks(self, best: Verdicts, block: Block) -> bool:
+        """Near the optima of some of the curves."""
+        some = np.flatnonzero(best.converged)[:: 1 + block.count // _KINK_SAMPLE]
+        axes, sample = self.draws.roughest_first(self.draws.axes), block.take(some)
+        return len(some) > 0 and has_kinks(
+            self._function, self._hops(best.take(some), sample, axes), sample
+        )
+
+    def _cross_kinks(self, best: Verdicts, block: Block) -> None:
+        """From hops, and from other good draws, which may lie beyond a kink."""
+        draws, axes = self.draws, list(self.draws.axes)
+        starts = self._hops(best, block, draws.roughest_first(draws.axes))
+        if draws.can_share_grid(block):
+            others = np.repeat(block.each_start()[:, None], _KINKED_STARTS, axis=1)
+            others[axes] = self._grid.several(block, _KINKED_STARTS)[axes]
+            starts = np.hstack([starts, others])
+        many = block.repeated(starts.shape[1])
+        found = self.coefficients.from_nearby(
+            starts.reshape(len(starts), -1), many, _NEAR_DAMPING
+        )
+        self._keep_better(
+            best, np.arange(block.count), found.best_of(starts.shape[1]), block
+        )
+
     def first(self, block: Block) -> Verdicts:
-        """Many curves hop only if f has kinks. Few curves all get further rounds."""
+        """Few curves all get further rounds, which cross any kinks too."""
         found, closeness = self._first_optima(block)
         best = self._judged(found, block)
-        some = np.flatnonzero(best.converged)[:: 1 + block.count // _KINK_SAMPLE]
-        if block.count > FEW and len(some):
-            axes, sample = self.draws.roughest_first(self.draws.axes), block.take(some)
-            if has_kinks(
-                self._function, self._hops(best.take(some), sample, axes), sample
-            ):
-                starts = self._hops(best, block, axes)
-                many = block.repeated(starts.shape[1])
-                found = descended(self._function, starts.reshape(len(starts), -1), many)
-                lowest = found.best_of(starts.shape[1])
-                self._keep_better(best, np.arange(block.count), lowest, block)
+        if block.count > FEW and self._has_kinks(best, block):
+            self._cross_kinks(best, block)
         return best._replace(closeness=closeness)
 
     def _round(

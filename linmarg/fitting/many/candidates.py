@@ -31,6 +31,8 @@ _TRIAL_STEPS, _FINALISTS = 6, 4
 #: The sum is searched with at most so many draws of each curve's own parameters, and at
 #: most so many numbers in all.
 _OWN_DRAWS, _MOST_NUMBERS = 32, 2**35
+#: At most so many scores are held at a time.
+_MOST_SCORES = 2**22
 
 
 class Candidates(NamedTuple):
@@ -62,7 +64,7 @@ def _peaks_of_sum(
     """Each curve counts with the best of some draws of its own parameters."""
     searched = tuple(axis for axis in free.draws.axes if axis in shared)
     own = tuple(axis for axis in free.draws.axes if axis not in shared)
-    if not searched or not free.draws.can_share_grid(pilot):
+    if not searched or not pilot.spread.any() or not free.draws.can_share_grid(pilot):
         return np.zeros((len(pilot.starts), 0))
     count, stack = free.draws.count_for(searched), setting.stack
     room = _MOST_NUMBERS // (count * stack.count * setting.function.rows.size)
@@ -74,12 +76,13 @@ def _peaks_of_sum(
 
     def add(block: Block) -> None:
         block = block.take(np.flatnonzero(block.spread > 0))
-        total = totals[block.numbers[0] if block.count else -1] = np.zeros(count)
-        for _, draws, gains in grid.gains(block):
-            best = gains.reshape(len(gains), -1, each).max(axis=2)
-            total[draws.start // each : draws.stop // each] += best.sum(axis=0)
+        if block.count:
+            tops = grid.in_bins(block)[1].reshape(block.count, count, -1)
+            totals[block.numbers[0]] = tops.max(axis=2).sum(axis=0)
 
-    on_blocks(stack, add)
+    step = max(_MOST_SCORES // (count * each), 1)
+    spans = [s[i : i + step] for s in stack.spans for i in range(0, len(s), step)]
+    on_blocks(stack, add, None, spans)
     total = np.nan_to_num(
         np.sum([totals[key] for key in sorted(totals)], axis=0), nan=-np.inf
     )
@@ -137,7 +140,9 @@ def find_candidates(
     for column in values.T:
         starts = own.reshape(size, -1).copy()
         starts[shared] = column[:, None]
-        found = coefficients.polished(starts, pilot.repeated(own.shape[1]), _TRIAL_STEPS)
+        found = coefficients.polished(
+            starts, pilot.repeated(own.shape[1]), _TRIAL_STEPS
+        )
         ranked.append(found.best_of(own.shape[1]))
     order = np.argsort([found.chi2.sum() for found in ranked], kind="stable")[
         :_FINALISTS

@@ -119,14 +119,19 @@ class Coefficients:
         chi2 = sums[-1, -1] - np.einsum("ik,ik->k", values, pulls)
         return points, np.fmin(chi2, np.inf)
 
-    def from_nearby(self, starts: Array, block: Block, damping: float = LEAST_DAMPING) -> Optima:
-        """Plain steps are the quickest from a good start. The slow ones get the others."""
+    def from_nearby(
+        self, starts: Array, block: Block, damping: float = LEAST_DAMPING
+    ) -> Optima:
+        """Plain steps are the quickest from a good start. Stragglers get others."""
         if not self.function.loss.is_squares:
             return self.polished(starts, block)
         starts = self.completed(block.box.clip(starts), block)[0]
         found = descended(self.function, starts, block, _PLAIN_STEPS, damping)
         if len(own := np.flatnonzero(found.is_cut)):
-            found.put(own, self.polished(found.points[:, own], block.take(own), damping=damping))
+            found.put(
+                own,
+                self.polished(found.points[:, own], block.take(own), damping=damping),
+            )
         return found
 
     def polished(

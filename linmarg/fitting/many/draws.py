@@ -137,19 +137,22 @@ class Draws:
         return is_plain and is_all_solved and not differs
 
     def grid(
-        self, rng: np.random.Generator, axes: Axes, others: Axes = (), each: int = 1
+        self, rng: np.random.Generator, axes: Axes, others: Axes = (), each: int = 0
     ) -> Grid:
-        """Draws of some parameters, and with each of those some draws of others."""
+        """Draws of some parameters, and with each of those ``each`` draws of others.
+
+        Those then make a bin.
+        """
         axes, count = self.roughest_first(axes), self.count_for(axes)
-        shares = lattice(rng, len(axes), count).repeat(each, axis=1)
+        shares = lattice(rng, len(axes), count).repeat(each or 1, axis=1)
         if others:
             of_others = np.tile(lattice(rng, len(others), each), count)
             shares = np.vstack([shares, of_others])
         at = shares, self.ranges.base, self._typical
         points = self.ranges.draw((*axes, *others), *at)[..., 0]
         is_fixed = self._anatomy.depends[:-1].sum(axis=1) == 0
-        bins = BINS if self.waves else 1
-        return Grid(self.coefficients, is_fixed, points, bins, each, self._typical)
+        in_bin = each or count // BINS
+        return Grid(self.coefficients, is_fixed, points, in_bin, self._typical)
 
     def confined(self, block: Block) -> Block:
         """While the ranges are mild, a polish is kept from values far beyond them."""

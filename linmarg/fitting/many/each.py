@@ -130,7 +130,9 @@ def _go_further(method: Method, stack: Stack, verdicts: Verdicts, bar: Any) -> N
         before = verdicts.chi2[block.numbers]
         found = method.further(block, verdicts.take(block.numbers))
         verdicts.put(block.numbers, found)
-        gains[block.numbers] = (before - found.chi2) / block.scatter.variance(found.chi2)
+        gains[block.numbers] = (before - found.chi2) / block.scatter.variance(
+            found.chi2
+        )
 
     queues, count = [q for q in _queues(verdicts) if len(q.curves)], _FIRST_BATCH
     while queues and not clock.is_late():
@@ -146,7 +148,9 @@ def _go_further(method: Method, stack: Stack, verdicts: Verdicts, bar: Any) -> N
             queue
             for queue, head in zip(queues, heads, strict=True)
             if count < len(queue.curves)
-            and (gains[head[(count - _FIRST_BATCH) // _BEYOND_LAST :]] > queue.least_gain).any()
+            and (
+                gains[head[(count - _FIRST_BATCH) // _BEYOND_LAST :]] > queue.least_gain
+            ).any()
         ]
         count = 2 * count + _FIRST_BATCH
 

@@ -25,8 +25,8 @@ _NUMBERS = 2**14
 #: A change in the curve below this share of it has lost too many digits. The step of a
 #: linear parameter then grows by the second number, up to so many times.
 _LOST, _GROWTH, _MOST_GROWTHS = 1e-5, 2.0**30, 4
-#: A stack with more numbers and more curves than these is compiled at once. That also keeps the route
-#: from depending on the order in which threads take its blocks.
+#: A stack with more numbers and more curves than these is compiled at once. That also
+#: keeps the route from depending on the order in which threads take its blocks.
 _LARGE_STACK, _FEW_CURVES = 2**15, 32
 
 
@@ -87,12 +87,22 @@ class StackFunction:
         return (slice(start, start + step) for start in range(0, count, step))
 
     def _untraced(
-        self, points: Array, block: Block, problems: Array | slice, one_by_one: bool = False
+        self,
+        points: Array,
+        block: Block,
+        problems: Array | slice,
+        one_by_one: bool = False,
     ) -> Array:
         """Whitened and weighted curves, from the user's own code."""
         readings, curves = block.readings, block.curves[problems]
-        x, filled = (a if a is None else a[curves] for a in (readings.x, readings.filled_x))
-        found = self.calls.one_by_one(points, x) if one_by_one else self.calls.curves(points, x, filled)
+        x, filled = (
+            a if a is None else a[curves] for a in (readings.x, readings.filled_x)
+        )
+        found = (
+            self.calls.one_by_one(points, x)
+            if one_by_one
+            else self.calls.curves(points, x, filled)
+        )
         if x is not None:
             found = np.where(np.isnan(x), 0, found)
         found = self.rows.whiten(found[:, self.rows.kept])
@@ -101,13 +111,15 @@ class StackFunction:
     def misfit_of(self, block: Block) -> Callable[[Array], Array | None]:
         """For one problem, the curve less the data, unless a plain call fails."""
         readings, rows = block.readings, self.rows
-        y = readings.weighted(readings.y[block.curves, None], block.curves)[0, 0]
-        is_plain = readings.x is None and readings.weights is None
+        y = readings.y[block.curves[0]]
+        if not (is_plain := readings.x is None and readings.weights is None):
+            y = readings.weighted(y[None, None], block.curves)[0, 0]
+        once, whiten, kept = self.calls.once, rows.whiten, rows.kept
 
         def misfit(point: Array) -> Array | None:
             if is_plain:
-                curve = self.calls.once(point)
-                return None if curve is None else rows.whiten(curve[rows.kept]) - y
+                curve = once(point)
+                return None if curve is None else whiten(curve[kept]) - y
             curve = self._untraced(point[:, None], block, slice(None))[0]
             return None if np.isnan(curve).all() else curve - y
 
@@ -261,6 +273,13 @@ class StackFunction:
 
     def residuals(self, points: Array, block: Block) -> Array:
         """The data less the curves, with a row for each problem."""
+        if block.count == 1 and not self.is_traced:
+            misfit = self.misfit_of(block)(points[:, 0])
+            return (
+                np.full((1, self.rows.length), np.nan)
+                if misfit is None
+                else -misfit[None]
+            )
         compiled = self._compiled(tuple(range(len(points))), block)
         if compiled is None:
             residuals = np.empty((block.count, self.rows.length))

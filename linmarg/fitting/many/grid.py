@@ -35,22 +35,22 @@ class Grid:
         coefficients: Coefficients,
         is_fixed: Array,
         points: Array,
-        bins: int,
-        run: int,
+        each: int,
         typical: Block,
     ) -> None:
         """``is_fixed`` marks the linear parameters whose columns never change.
 
-        A piece ends only after a whole ``run`` of draws.
+        A bin has ``each`` of the points, or a part of those if they fill a piece.
         """
-        self.points, self._bins, self._each = points, bins, points.shape[1] // bins
+        numbers = coefficients.function.rows.length * (len(is_fixed) + 1)
+        room = max(_PIECE_NUMBERS // numbers, 1)
+        self.each = max(n for n in range(1, min(each, room) + 1) if each % n == 0)
+        self.points, self._step = points, room // self.each * self.each
         plain = typical.readings._replace(weights=None, gaps=None)
         self._terms = terms_of(coefficients.function, typical._replace(readings=plain))
         self._is_scaled, self._is_fixed = coefficients.scaling is not None, is_fixed
         fixed = self._terms(points[:, :1])[0, :-1][is_fixed]
         self._fixed = np.linalg.qr(np.nan_to_num(fixed).T)[0].T
-        numbers = coefficients.function.rows.length * (len(is_fixed) + 1)
-        self._step = run * max(_PIECE_NUMBERS // numbers // run, 1)
         is_small = numbers * points.shape[1] <= _KEPT_NUMBERS
         self._kept: dict[int, _Piece] | None = {} if is_small else None
 
@@ -136,27 +136,41 @@ class Grid:
                 gains[:, piece.is_bad] = -np.inf
                 yield curves, draws, gains
 
-    def best(self, block: Block) -> tuple[Array, Array]:
-        """Each curve's best draw, and how near a far one comes, from zero to one."""
-        draws, tops = (
-            np.zeros(block.count, int),
-            np.full((block.count, self._bins), -np.inf),
-        )
-        most = np.full(block.count, -np.inf)
+    def best(self, block: Block) -> Array:
+        """Each curve's best point."""
+        draws, most = np.zeros(block.count, int), np.full(block.count, -np.inf)
         for curves, own, gains in self.gains(block):
             first = gains.argmax(axis=1)
             top = gains[np.arange(len(gains)), first]
-            draws[curves] = np.where(
-                top > most[curves], first + own.start, draws[curves]
-            )
+            np.copyto(draws[curves], first + own.start, where=top > most[curves])
             most[curves] = np.maximum(most[curves], top)
-            if self._bins > 1:
-                bins, cuts = np.unique(
-                    np.arange(own.start, own.stop) // self._each, True
-                )
-                found = np.maximum.reduceat(gains, cuts, axis=1)
-                tops[curves, bins] = np.maximum(tops[curves, bins], found)
-        tops[np.abs(np.arange(self._bins) - draws[:, None] // self._each) <= 1] = 0
-        return self.points[:, draws], np.clip(
-            np.nan_to_num(tops.max(axis=1) / most), 0, 1
+        return np.asarray(self.points[:, draws])
+
+    def in_bins(self, block: Block) -> tuple[Array, Array]:
+        """For each curve and each bin, the number of the best draw and its gain."""
+        shape = block.count, self.points.shape[1] // self.each
+        draws, tops = np.empty(shape, int), np.empty(shape)
+        for curves, own, gains in self.gains(block):
+            bins = slice(own.start // self.each, own.stop // self.each)
+            best = gains.reshape(len(gains), -1, self.each).argmax(axis=2)
+            best += self.each * np.arange(best.shape[1])
+            draws[curves, bins] = best + own.start
+            tops[curves, bins] = np.take_along_axis(gains, best, 1)
+        return draws, tops
+
+    def best_and_rival(self, block: Block) -> tuple[Array, Array]:
+        """With how near a draw in a far bin comes, from zero to one."""
+        draws, tops = self.in_bins(block)
+        each, first = np.arange(block.count), tops.argmax(axis=1)
+        most = tops[each, first]
+        tops[np.abs(np.arange(tops.shape[1]) - first[:, None]) <= 1] = 0
+        return self.points[:, draws[each, first]], np.clip(
+            tops.max(axis=1) / most, 0, 1
         )
+
+    def several(self, block: Block, count: int) -> Array:
+        """The best point in each of so many runs of bins, along a middle axis."""
+        draws, tops = self.in_bins(block)
+        runs = tops.reshape(len(tops), count, -1)
+        chosen = runs.argmax(axis=2) + runs.shape[2] * np.arange(count)
+        return np.asarray(self.points[:, np.take_along_axis(draws, chosen, 1).T])

@@ -10,7 +10,7 @@ from .function import StackFunction
 from .stack import Block
 
 #: Hops are so many errors long, and go along at most so many parameters.
-_HOPS, _MOST_AXES = np.array([2.0, -2.0, 7.0, -7.0]), 3
+_HOPS, _MOST_AXES = np.array([2.5, -2.5, 7.0, -7.0]), 3
 #: A way is cut into so many parts, and the two at its sharpest bend are cut again.
 _PARTS, _CUTS = 16, 3
 #: A bend below this share of the curve is rounding.
@@ -18,9 +18,15 @@ _ROUNDING = 1e-12
 
 
 def hops(points: Array, covariance: Array, axes: list[int]) -> Array:
-    """Starts of the shape (parameters, hops, problems), along which χ² rises least."""
-    axes = axes[:_MOST_AXES]
-    directions = covariance[:, axes] / np.sqrt(covariance[axes, axes])
+    """Starts of the shape (parameters, hops, problems), at equal rises of χ².
+
+    Each direction leaves the axes before it alone, so narrow ways are tried too.
+    """
+    columns = []
+    for axis in axes[:_MOST_AXES]:
+        columns.append(covariance[:, axis] / np.sqrt(covariance[axis, axis]))
+        covariance = covariance - columns[-1][:, None] * columns[-1]
+    directions = np.stack(columns, axis=1)
     moves = np.nan_to_num(directions, posinf=0, neginf=0)[:, :, None] * _HOPS[:, None]
     return np.asarray(points[:, None] + moves.reshape(len(points), -1, points.shape[1]))
 

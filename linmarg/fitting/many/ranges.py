@@ -262,6 +262,10 @@ class Ranges:
         if dimension.place is None and (wave := window.wave()):
             return self._of_wave(axis, window, wave)
         scanned, cells = window.spread(), window.cells()
+        if self.scaling and dimension.y_power and not (scanned or dimension.place):
+            # It only stands for the scale of the whole curve, so its size is no matter.
+            size = self._level**dimension.y_power
+            scanned, cells = _around(size, np.array([0, 1e-3])), _PHASE_CELLS
         is_unknown = np.isnan(dimension.power)
         may_be_place = is_unknown or (scanned is None and dimension.power == 1)
         parts = [(1.0, scanned or _around(size, _WIDE if is_unknown else _NEAR))]

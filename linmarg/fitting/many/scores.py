@@ -78,7 +78,10 @@ def beside_the_rest(
     # Those that are zero go last, where the directions that stand for them are dropped.
     order = np.argsort(~slopes.any(axis=2), axis=1, kind="stable")[..., None]
     slopes = np.take_along_axis(slopes, order, 1)[:, : slopes.shape[2] - 1]
-    basis = np.linalg.qr(slopes.swapaxes(1, 2))[0] * (np.abs(slopes).sum(axis=2) > 0)[:, None]
+    basis = (
+        np.linalg.qr(slopes.swapaxes(1, 2))[0]
+        * (np.abs(slopes).sum(axis=2) > 0)[:, None]
+    )
     left = columns[:, -1:] - columns[:, -1:] @ basis @ basis.swapaxes(1, 2)
 
     low, high = (end[list(linear), None] for end in block.box[:2])

@@ -30,14 +30,14 @@ class Rows:
 
         The result may be the same array.
         """
-        if self.is_complex:
-            parts = self._whiten_real(curves.real), self._whiten_real(curves.imag)
-            return np.concatenate(parts, axis=-1)
-        return self._whiten_real(curves)
+        if not self.is_complex:
+            return curves if self._is_white else self._whiten_real(curves)
+        parts = self._whiten_real(curves.real), self._whiten_real(curves.imag)
+        return np.concatenate(parts, axis=-1)
 
     def _whiten_real(self, curves: Array) -> Array:
         if self.weights is not None:
-            return curves if self._is_white else np.asarray(curves * self.weights)
+            return np.asarray(curves * self.weights)
         flat = curves.reshape(-1, curves.shape[-1])
         return self._noise.whiten(flat.T).T.reshape(curves.shape)
 
@@ -108,7 +108,9 @@ class Block(NamedTuple):
         return self.take(np.tile(np.arange(self.count), times))
 
     def each_start(self) -> Array:
-        return np.broadcast_to(self.starts, (len(self.starts), self.count)).copy()
+        return self.starts.repeat(
+            self.count if self.starts.shape[1] == 1 else 1, axis=1
+        )
 
     def pinned(self, points: Array, is_held: Array) -> "Block":
         """With the marked entries of the points as both of their bounds."""
