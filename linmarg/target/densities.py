@@ -52,6 +52,8 @@ class Target:
     least_cost: float = 0.0
     _route: Route | None = None
     _manner: Manner = "precise"
+    #: Within one run, the integral that serves every point, once it is known.
+    _constant_evidence: list[Array] = attrs.Factory(list)
     #: What keeps a route between the calls of a user's sampler.
     _warm: WarmPath | None = None
     #: A clock, and the share of its time after which evaluations raise
@@ -79,7 +81,7 @@ class Target:
                 route = route.prepared_for(self.values(draws), _RUN_LENGTH)
         is_large = self.bounds and self.bounds.is_large and not self._is_constant
         manner: Manner = "unbiased" if is_large else "precise"
-        return attrs.evolve(self, route=route, manner=manner)
+        return attrs.evolve(self, route=route, manner=manner, constant_evidence=[])
 
     @property
     def is_for_one_run(self) -> bool:
@@ -155,9 +157,11 @@ class Target:
                 return self.bounds.log_evidence(
                     route, batch, count, request, self.tolerance, self._manner
                 )
-            first = self.values(points[:, :1])
-            found = self.bounds.log_evidence(route, first, 1, EXACT, FINE_ERROR)
-            return np.repeat(found, count)
+            known = self._constant_evidence if self.is_for_one_run else []
+            if not known:
+                first = self.values(points[:, :1])
+                known += [self.bounds.log_evidence(route, first, 1, EXACT, FINE_ERROR)]
+            return np.repeat(known[0], count)
         if count == 1 and not request.at_best:
             return np.array(
                 [route.one({k: batch[k][0, 0] for k in self.model.parameters})]

@@ -179,3 +179,11 @@ def test_a_library_is_sampled_with_its_shift_free():
     expected = special.logsumexp(terms) + np.log(step / 2)
     assert samples.reliable
     assert samples.log_evidence == pytest.approx(expected, abs=0.1)
+
+
+def test_a_run_with_nothing_free_takes_its_one_integral_once(target, monkeypatch):
+    calls, usual = [], bounds.Bounds.log_evidence
+    monkeypatch.setattr(
+        bounds.Bounds, "log_evidence", lambda *a: calls.append(a) or usual(*a)
+    )
+    assert target.sample(30, rng=0).reliable and len(calls) == 1
