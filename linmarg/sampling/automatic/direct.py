@@ -84,35 +84,43 @@ def _is_each_confirmed(job: Job, sweep: Sweep, climbs: list[Peaks]) -> bool:
     return bool(shares[is_lonely].sum() <= settings.most_unseen)
 
 
+def _swept(job: Job, sweep: Sweep) -> Reservoir:
+    """One more chunk of prior draws."""
+    own = Reservoir(job.target.space.size, sweep.chunk_size)
+    draw_from_prior(job, sweep, sweep.chunk_size, [own], job.settings.sweep_share)
+    return own
+
+
+def _must_end(job: Job) -> bool:
+    budget = job.budget
+    return budget.late(job.settings.climbing_deadline) or budget.left < budget.used
+
+
 def peaks_of_smooth(
     job: Job, sweep: Sweep, reservoirs: list[Reservoir]
 ) -> Peaks | None:
     """Each climber starts at the best of its own prior draws, until they all agree.
 
-    Those draws are added to the list.
+    Those draws are added to the list, and then more, which would show a needle.
     """
     settings, space = job.settings, job.target.space
     climbs: list[Peaks] = []
-    for _ in range(settings.most_climbers):
-        own = Reservoir(space.size, sweep.chunk_size)
-        draw_from_prior(job, sweep, sweep.chunk_size, [own], settings.sweep_share)
-        reservoirs.append(own)
-        points, values, _ = own.weighted()
+    while len(climbs) < settings.fewest_climbers or not _is_each_confirmed(
+        job, sweep, climbs
+    ):
+        if len(reservoirs) >= settings.most_climbers or _must_end(job):
+            return None
+        reservoirs.append(_swept(job, sweep))
+        points, values, _ = reservoirs[-1].weighted()
         if len(values):
             coordinates = space.coordinates(points)
             best = (values + space.log_density(coordinates)).argmax()
             floor = max((p.heights[0] for p in climbs), default=-np.inf)
             found = _climbed(job, coordinates[:, best], floor)
             climbs += [found] if len(found.heights) else []
-        if (
-            job.budget.late(settings.climbing_deadline)
-            or job.budget.left < job.budget.used
-        ):
-            break
-        is_enough = len(climbs) >= settings.fewest_climbers
-        if is_enough and _is_each_confirmed(job, sweep, climbs):
-            return merged(climbs, space.circular)
-    return None
+    while job.budget.used < settings.direct_search and not _must_end(job):
+        reservoirs.append(_swept(job, sweep))
+    return merged(climbs, space.circular)
 
 
 def _draw_while_good(job: Job, trial: Importance, efficiency: float) -> bool:

@@ -50,6 +50,8 @@ class Settings:
     fewest_climbers: int = 16
     most_climbers: int = 96
     fewest_finders: int = 4
+    #: Prior draws take what is left of so many evaluations. The weighing adds 6,000.
+    direct_search: int = 15_000
     #: A start within so many widths of a known peak is taken to lie on it.
     same_peak: float = 5.0
     #: The draws by which a mixture is first judged.

@@ -1,16 +1,26 @@
 """A start, or a smooth model that is not compiled, costs few evaluations."""
 
+import attrs
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import linmarg as lm
+from benchmarks import quadrature
 from benchmarks import slow_models as slow
 from benchmarks.slow_models import RATE, TIME, Counted, target_of
-from linmarg.sampling.automatic import direct, pool
+from linmarg.sampling.automatic import direct, pool, run
 from linmarg.sampling.automatic.terms import LabellingRule
 
 pytestmark = pytest.mark.filterwarnings("ignore::linmarg.FitWarning")
+
+
+def uncompiled(columns):
+    def through_bytes(self, x, f):
+        f = np.asarray(f)
+        return columns(self, x, np.frombuffer(f.tobytes()).reshape(f.shape))
+
+    return through_bytes
 
 
 def rates(sigma=0.05):
@@ -103,6 +113,15 @@ def test_poor_weights_lead_on_to_tempering(grid, monkeypatch):
     samples = rates().sample(300, start=[[1.0, 0.1], [0.1, 1.0]], rng=0)
     assert (samples.method, samples.reliable) == ("smc+importance", True)
     assert samples.log_evidence == pytest.approx(special.logsumexp(grid[0]), abs=0.03)
+
+
+def test_a_needle_that_no_climber_meets_is_shown_by_the_further_draws(monkeypatch):
+    monkeypatch.setattr(quadrature.Line, "columns", uncompiled(quadrature.Line.columns))
+    target = quadrature.decoy(1e-3)
+    expected = quadrature.quadrature(target)[0]
+    assert target.sample(300, rng=6).log_evidence == pytest.approx(expected, abs=0.05)
+    monkeypatch.setattr(run, "SETTINGS", attrs.evolve(run.SETTINGS, direct_search=0))
+    assert target.sample(300, rng=6).log_evidence < expected - 0.3
 
 
 def test_a_rough_model_is_swept_as_closely_as_it_needs():
