@@ -13,7 +13,7 @@ import time
 import traceback
 from collections.abc import Callable, Generator
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import attrs
@@ -140,43 +140,22 @@ def _thread_pools(modules: int) -> Any:
     return ThreadpoolController()
 
 
-class _SharedLimit:
-    """One thread in each library, until the last of those who asked for it leaves.
-
-    The setting is the process's, so callers who overlap must not each restore it.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._limits: list[Any] = []
-        self._users = 0
-        self._modules = 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users or self._modules != len(sys.modules):
-                self._modules = len(sys.modules)
-                self._limits.append(_thread_pools(self._modules).limit(limits=1))
-            self._users += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._users -= 1
-            while self._limits and not self._users:
-                self._limits.pop().restore_original_limits()
-
-
-_ONE_THREAD_IN_LIBRARIES = _SharedLimit()
+#: BLAS has one setting for the process, and threads that each restored it would leave
+#: it changed. So only the holder of this lock sets it. OpenMP has one for each thread.
+_OWNER_OF_BLAS = threading.RLock()
 
 
 @contextmanager
 def one_thread() -> Generator[None]:
-    token = QUIET.set(True)
-    try:
-        with serial(), _ONE_THREAD_IN_LIBRARIES:
+    with ExitStack() as stack:
+        stack.callback(QUIET.reset, QUIET.set(True))
+        pools = _thread_pools(len(sys.modules))
+        if _OWNER_OF_BLAS.acquire(blocking=False):
+            stack.callback(_OWNER_OF_BLAS.release)
+        else:
+            pools = pools.select(user_api="openmp")
+        with serial(), pools.limit(limits=1):
             yield
-    finally:
-        QUIET.reset(token)
 
 
 def run_key(payload: bytes | None, key: Key) -> Record:

@@ -1,9 +1,9 @@
 """No call changes the state of the process."""
 
-import contextvars
 import sys
 import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -62,15 +62,16 @@ def test_models_that_are_rebuilt_inside_leave_the_filters_alone(monkeypatch):
 
 
 def test_surveys_that_overlap_give_the_libraries_their_threads_back():
+    import finufft  # noqa: F401  It brings OpenMP.
+
     def counts():
         return [pool["num_threads"] for pool in threadpool_info()]
 
-    with threadpool_limits(2):
-        before, first, second = counts(), one_thread(), one_thread()
-        here, there = contextvars.Context(), contextvars.Context()
-        here.run(first.__enter__)
-        there.run(second.__enter__)
-        here.run(first.__exit__, None, None, None)
-        assert set(counts()) <= {1}
-        there.run(second.__exit__, None, None, None)
-        assert counts() == before
+    first, second = one_thread(), one_thread()
+    with threadpool_limits(2), ThreadPoolExecutor(1) as other:
+        before = counts()
+        with first:
+            other.submit(second.__enter__).result()
+            during = other.submit(counts).result()
+        other.submit(second.__exit__, None, None, None).result()
+        assert set(during) <= {1} and counts() == before
