@@ -63,9 +63,9 @@ def test_too_few_samples_are_never_padded(n):
 
 
 def test_no_draw_has_any_likelihood():
-    target = lm.MarginalPosterior(
-        wave_model([1, 1], [1, 2], 0), {"P": stats.uniform(1, 1)}
-    )
+    with pytest.warns(lm.InputWarning, match="is zero"):
+        model = wave_model([1, 1], [1, 2], 0)
+    target = lm.MarginalPosterior(model, {"P": stats.uniform(1, 1)})
     with pytest.warns(lm.SamplingWarning):
         samples = target.rejection_sample(5, max_draws=40, rng=0)
     assert (len(samples), samples.log_evidence, samples.modes) == (0, -np.inf, ())
