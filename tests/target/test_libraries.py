@@ -182,6 +182,7 @@ def test_a_library_is_sampled_with_its_shift_free():
 
 
 def test_a_run_with_nothing_free_takes_its_one_integral_once(target, monkeypatch):
+    lm.set_num_threads(1)  # Threads that start together would each take it.
     calls, usual = [], bounds.Bounds.log_evidence
     monkeypatch.setattr(
         bounds.Bounds, "log_evidence", lambda *a: calls.append(a) or usual(*a)
