@@ -98,6 +98,8 @@ def curve_fit(
     >>> popt.round(6)
     array([5., 2., 1.])
     """
+    if "args" in options:
+        raise ValueError("args is not supported. Bind them to f with a lambda.")
     clock = Clock(as_seconds(max_time))
     layout = along_axis(
         xdata, ydata, sigma, axis, shared is not None and len(shared) > 0

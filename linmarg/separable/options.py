@@ -43,8 +43,6 @@ class Options:
     def __init__(
         self, method: str | None, jac: Any, keywords: dict[str, Any], is_bounded: bool
     ) -> None:
-        if "args" in keywords:
-            raise ValueError("args is not supported. Bind them to f with a lambda.")
         if method not in (None, "lm", "trf", "dogbox"):
             raise ValueError(f'method must be "lm", "trf" or "dogbox", not {method!r}')
         if method == "lm" and is_bounded:

@@ -14,7 +14,7 @@ from ..._algebra.sweep import swept
 from ..local.curvature import Linearized, linearized
 from ..local.polish import CONVERGED
 from ..local.side_by_side import Optima
-from .coefficients import FAR_DAMPING, descended
+from .coefficients import Coefficients, descended
 from .function import StackFunction
 from .kinks import has_kinks, hops
 from .stack import Block
@@ -25,9 +25,10 @@ FEW = 32
 #: be with the other parameters held.
 _ILL_CONDITIONED = 1e8
 #: Newton's steps end with one of fewer errors than this, or after so many.
-LAST_STEP, _MOST_STEPS = 1e-8, 40
-#: The shares of a step that are tried, until one leads downhill.
-_SHARES = 0.25 ** np.arange(5)
+LAST_STEP, _MOST_STEPS = 1e-10, 40
+#: The shares of a step that are tried, until one leads downhill. After the first, the
+#: linear parameters are solved for, since a curved valley bends away from any step.
+_SHARES = np.append(1, 0.25 ** np.arange(5))
 #: A rise in χ² of this share of a variance may be only rounding.
 _ROUNDING = 2e-7
 #: A profile is taken so many errors away, with so many steps, and up to so often.
@@ -107,7 +108,7 @@ def _refined(
     function: StackFunction, points: Array, block: Block, last_step: float
 ) -> Fits:
     """Newton's steps add the digits that no fall in χ² would show."""
-    steps, before = np.zeros(points.shape), np.full(block.count, np.inf)
+    steps, before = np.zeros(points.shape), np.full((2, block.count), np.inf)
     own, fits = np.arange(block.count), None
     for _ in range(_MOST_STEPS):
         near, chi2 = linearized_at(function, points, block, steps)
@@ -134,14 +135,17 @@ def _refined(
             fits = Fits(*found)
         else:
             fits.put(own, Fits(*found))
-        trying = np.flatnonzero((size >= last_step) & ~(converged & (size >= before)))
+        # Steps that have not shrunk in two turns are only rounding.
+        trying = np.flatnonzero((size >= last_step) & ~(converged & (size >= before[0])))
         if len(trying) == 0 or function.calls.clock.is_late():
             break
         limit = chi2 + converged * (_ROUNDING * variance + scatter.rounding(chi2))
         points, has_moved = points.copy(), np.zeros(len(own), bool)
-        for share in _SHARES:
+        for count, share in enumerate(_SHARES):
             part = block.take(trying)
             trials = part.box.clip((points + share * near.step)[:, trying])
+            if count and function.linear and function.loss.is_squares:
+                trials = Coefficients(function, part.box.moving).completed(trials, part)[0]
             is_lower = (
                 function.loss.total(function.residuals(trials, part)) < limit[trying]
             )
@@ -152,7 +156,7 @@ def _refined(
         if not len(going := np.flatnonzero(has_moved)):
             break
         own, points, steps = own[going], points[:, going], steps[:, going]
-        block, before = block.take(going), size[going]
+        block, before = block.take(going), np.array([before[1], size])[:, going]
     assert fits is not None
     return fits
 
@@ -205,7 +209,7 @@ def _carry_on(
         if is_kinked:
             lowest = _lowest_of_profiles(function, before, part, axes)
             starts = np.where(lowest.chi2 < before.chi2, lowest.points, starts)
-        starts = descended(function, starts, part, damping=FAR_DAMPING).points
+        starts = Coefficients(function, part.box.moving).polished(starts, part).points
         after = _carefully(function, starts, part, last_step)
         least = CONVERGED**2 * part.scatter.variance(after.chi2)
         is_kept = after.chi2 < np.inf

@@ -25,7 +25,7 @@ from .verdict import Verdicts
 #: A start was good if its curve has this correlation with the fitted one.
 _SAME_SHAPE = 0.8
 #: From a good start, the polish ends with a step of fewer errors than this.
-_LAST_STEP = 1e-5
+_LAST_STEP = 1e-6
 #: A parameter has changed sides if it is this many errors beyond zero.
 _BEYOND_ZERO = 3.0
 #: What scipy's optimizers see as each residual where the function fails.
