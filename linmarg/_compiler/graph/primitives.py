@@ -167,7 +167,9 @@ PRIMITIVES: dict[Operation, Primitive | Operation] = {
     # Powers, exponentials and logarithms.
     np.power: rewrites.power,
     np.float_power: _elementary(
-        exponentials.power, lambda y, a, b: (b * a ** (b - 1), special.xlogy(y, a)), 40
+        exponentials.power,
+        lambda y, a, b: (b * a ** (b - 1), y * np.log(np.where(y, a, 1))),
+        40,
     ),
     rewrites.exp_of_product: Primitive(
         exponentials.exp_of_product,

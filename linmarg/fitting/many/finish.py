@@ -136,7 +136,9 @@ def _refined(
         else:
             fits.put(own, Fits(*found))
         # Steps that have not shrunk in two turns are only rounding.
-        trying = np.flatnonzero((size >= last_step) & ~(converged & (size >= before[0])))
+        trying = np.flatnonzero(
+            (size >= last_step) & ~(converged & (size >= before[0]))
+        )
         if len(trying) == 0 or function.calls.clock.is_late():
             break
         limit = chi2 + converged * (_ROUNDING * variance + scatter.rounding(chi2))
@@ -145,7 +147,9 @@ def _refined(
             part = block.take(trying)
             trials = part.box.clip((points + share * near.step)[:, trying])
             if count and function.linear and function.loss.is_squares:
-                trials = Coefficients(function, part.box.moving).completed(trials, part)[0]
+                trials = Coefficients(function, part.box.moving).completed(
+                    trials, part
+                )[0]
             is_lower = (
                 function.loss.total(function.residuals(trials, part)) < limit[trying]
             )

@@ -217,7 +217,9 @@ class FromStarts:
         for found in ways:
             new, old = self._concluded(found, part), best.take(own)
             if self.seen is not None:
-                self.seen += [Optima.at(v.points, v.chi2[None, None]) for v in (old, new)]
+                self.seen += [
+                    Optima.at(v.points, v.chi2[None, None]) for v in (old, new)
+                ]
             # A run towards infinity is never preferred to an optimum.
             is_lower = is_better(new.chi2, old.chi2, part.scatter) & (
                 new.converged | ~old.converged
