@@ -12,6 +12,7 @@ from .._compiler.tracing.linearity import ONE, Affine
 
 #: The function at some x, given the value of each parameter by name.
 Call: TypeAlias = Callable[[Mapping[str, Any]], Any]
+Parts: TypeAlias = Mapping[str | None, Numbers]
 Examples: TypeAlias = Sequence[Mapping[str, float]]
 
 #: Linearity must hold to this share of the values, when it is tested with numbers.
@@ -41,12 +42,14 @@ class Split:
         }
         return columns | {None: rest}
 
-    def holds_at(self, call: Call, values: Mapping[str, float]) -> bool:
+    def holds_at(
+        self, call: Call, values: Mapping[str, float], parts: Parts | None = None
+    ) -> bool:
         """Whether the parts add up to a plain call, wherever that is finite."""
         with np.errstate(all="ignore"):
             terms = [
                 np.asarray(part, complex) * (1.0 if k is None else values[k])
-                for k, part in self.parts(call, values).items()
+                for k, part in (parts or self.parts(call, values)).items()
             ]
             expected = np.asarray(call(values))
             counts = np.isfinite(expected)
@@ -68,17 +71,16 @@ def _is_linear(split: Split, call: Call, examples: Examples) -> bool:
         below_all = _TRIALS[1] * max(map(abs, examples[0].values()))
         opposed = {**examples[0], **dict.fromkeys(split.linear, below_all)}
         examples = [*trials, opposed, *examples]
+    # One with no effect at 0 and 1, such as a far centre, only seems linear.
+    idle = set(() if split.is_followed else split.linear)
     try:
-        with np.errstate(all="ignore"):
-            parts = [
-                split.parts(call, example)
-                for example in examples[: 1 if split.is_followed else None]
-            ]
-        # One with no effect at 0 and 1, such as a far centre, only seems linear.
-        acts = split.is_followed or all(
-            any(np.any(np.abs(p[k]) > 0) for p in parts) for k in split.linear
-        )
-        return acts and all(split.holds_at(call, e) for e in examples[: len(parts)])
+        for example in examples[: 1 if split.is_followed else None]:
+            with np.errstate(all="ignore"):
+                parts = split.parts(call, example)
+                idle = {name for name in idle if not np.any(np.abs(parts[name]) > 0)}
+            if not split.holds_at(call, example, parts):
+                return False
+        return not idle
     except Exception:  # It cannot take a stand-in, or refuses such a value.
         return False
 
@@ -116,8 +118,9 @@ def find_linear(
         split = Split(tuple(linear), is_followed=False)
         return split if _is_linear(split, call, examples) else None
 
-    singles = [name for name in names if attempt([name])]
-    if together := attempt(singles):
+    found = {name: attempt([name]) for name in names}
+    singles = [name for name in names if found[name]]
+    if together := (found[singles[0]] if len(singles) == 1 else attempt(singles)):
         return together
     # Of a product such as a * b, the one that comes first in this order stays linear.
     clashes = [

@@ -38,6 +38,8 @@ _KINKED_STARTS = 16
 _STEPS, _FINALISTS = (8, 12, 50), 3
 #: The first damping of a start that is near its optimum.
 _NEAR_DAMPING = 1e-4
+#: An optimum keeps its labels if the last steps move it by less than this share.
+_NEAR = 0.1
 #: Two searches agree if their χ² differ by less than this many variances, or if their
 #: residuals differ by less than the second share of the data.
 AGREEMENT, _EXACT = 0.1, 1e-9
@@ -143,6 +145,11 @@ class Blind:
     def _judged(self, found: Optima, block: Block) -> Verdicts:
         self._images.choose(found, block)
         verdicts = self._setting.concluded(found, block)
+        has_moved = np.abs(verdicts.points - found.points) > _NEAR * np.abs(
+            found.points
+        )
+        if len(own := np.flatnonzero(has_moved.any(axis=0))):
+            self._setting.relabel(verdicts, own, block, self._images)
         verdicts.is_faint[:] = self._is_faint(found, block)
         verdicts.is_unconfirmed[:] = not self.is_covered
         return verdicts

@@ -64,7 +64,7 @@ def _of_failures(verdicts: Verdicts, shape: tuple[int, ...]) -> list[str]:
         "out single points)": lost,
         "do not determine every parameter, and get infinite errors for those (if they "
         "should, give bounds or p0)": loose,
-        "did not reach an optimum": failed.sum() - lost - loose,
+        "are dead, or did not reach an optimum": failed.sum() - lost - loose,
     }
     kinds = "; ".join(f"{count:,} {text}" for text, count in counts.items() if count)
     return [

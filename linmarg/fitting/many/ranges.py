@@ -182,11 +182,16 @@ class Ranges:
             )
         return np.where(np.isfinite(speeds) & (sums[-2, -2] < np.inf), speeds, 0.0)
 
+    def _is_scaled(self, axis: int) -> bool:
+        """Whether the scale of the whole curve, which is solved for, changes it."""
+        dimension = self.dimensions[axis]
+        return bool(self.scaling and (dimension.y_power or dimension.y_shift))
+
     def _scanned(self) -> dict[int, Window]:
         """A parameter that does nothing at its mild value is moved to where it acts."""
         places = {axis for axis in self.axes if self.dimensions[axis].is_location}
         sizes = {a: s for a, s in self._sizes.items() if not self.dimensions[a].turn}
-        scalers = {a for a in self.axes if self.scaling and self.dimensions[a].y_shift}
+        scalers = {a for a in self.axes if self._is_scaled(a)}
         unmoved = [axis for axis in sizes if axis not in places | scalers]
         while True:
             at = self._low, self._high, self.is_mild, places | scalers
@@ -375,6 +380,8 @@ class Ranges:
         """Limits well beyond all draws, as columns."""
         low, high = np.full((2, len(self.base), 1), [[[-np.inf]], [[np.inf]]])
         for axis, (spread, _, _) in self.each.items():
+            if self._is_scaled(axis):
+                continue
             ends = np.interp([1e-3, 1 - 1e-3], spread.shares, spread.values)
             low[axis], high[axis] = ends + 3 * np.ptp(ends) * np.array([-1, 1])
         return np.maximum(low, self._low[:, None]), high

@@ -12,6 +12,7 @@ from .anatomy import Anatomy, Predictors
 from .coefficients import Coefficients
 from .finish import FEW, LAST_STEP, finished
 from .function import Axes, StackFunction
+from .images import Images
 from .stack import Block, Stack
 from .steps import settled
 from .verdict import Judge, Verdicts
@@ -49,7 +50,7 @@ class Setting:
         one = some.take(order[len(order) // 2 :][:1])
         readings = one.readings
         if readings.x is not None:  # It is put on the x of `predictors`.
-            x = np.broadcast_to(self.predictors.columns[0], readings.x.shape)
+            x = np.tile(self.predictors.columns[0], (len(readings.x), 1))
             readings = readings._replace(x=x, filled_x=x, weights=None)
         box = Box.of(stack.low, stack.high)
         return one._replace(readings=readings, starts=stack.start[:, None], box=box)
@@ -94,6 +95,22 @@ class Setting:
         """From the ends of a polish to the verdicts on them."""
         with self.function.calls.unhurried():
             return self._concluded(found, block, last_step)
+
+    def relabel(
+        self,
+        verdicts: Verdicts,
+        own: Array,
+        block: Block,
+        images: Images,
+        last_step: float = LAST_STEP,
+    ) -> None:
+        """Move some of the finished fits to the images that the rule prefers."""
+        part, points, function = block.take(own), verdicts.points[:, own], self.function
+        sums = function.sums(points, part, None, None, function.loss.cautious)
+        images.choose(optima := Optima.at(points.copy(), sums), part)
+        if len(moved := np.flatnonzero((optima.points != points).any(axis=0))):
+            found = self.concluded(optima.take(moved), part.take(moved), last_step)
+            verdicts.put(own[moved], found)
 
     def _concluded(
         self, found: Optima | Array, block: Block, last_step: float

@@ -28,6 +28,9 @@ _SAME_SHAPE = 0.8
 _LAST_STEP = 1e-6
 #: A parameter has changed sides if it is this many errors beyond zero.
 _BEYOND_ZERO = 3.0
+#: A parameter is linear if over this share of it the curve bends by less than the
+#: second share of its change.
+_NEARBY, _STRAIGHT = 0.02, 1e-7
 #: What scipy's optimizers see as each residual where the function fails.
 _FORBIDDEN = 1e100
 
@@ -146,39 +149,38 @@ class FromStarts:
         """Whether a sign has changed, or the order of two nonlinear parameters."""
         starts = block.starts * self._is_given[:, None]
         has_flipped = (points * np.sign(starts) < -_BEYOND_ZERO * errors).any(axis=0)
-        pairs = np.array(list(itertools.combinations(self._moving, 2)), int).reshape(
-            -1, 2
+        axes = [axis for axis in self._moving if axis not in self._function.linear]
+        first, second = (
+            np.array([*itertools.combinations(axes, 2)], int).reshape(-1, 2).T
         )
-        if self._function.linear:
-            pairs = pairs[~np.isin(pairs, self._function.linear).any(axis=1)]
-        first, second = pairs.T
-        is_reversed = (points[first] - points[second]) * (
+        gaps = (points[first] - points[second]) * np.sign(
             starts[first] - starts[second]
-        ) < 0
-        if is_reversed.any():
-            self._setting.visited.append(points[:, is_reversed.any(axis=0).argmax()])
-            is_reversed[np.isin(pairs, self._setting.linear).any(axis=1)] = False
+        )
+        is_reversed = gaps < 0
+        for pair in np.flatnonzero(is_reversed.any(axis=1)):
+            own = is_reversed[pair].argmax(keepdims=True)
+            at = points[:, own], block.take(own)
+            is_reversed[pair] &= self._bends(first[pair], *at) and self._bends(
+                second[pair], *at
+            )
         return np.asarray(has_flipped | is_reversed.any(axis=0))
+
+    def _bends(self, axis: int, point: Array, block: Block) -> bool:
+        """Whether f is nonlinear in that parameter, which takes only three calls."""
+        near = np.repeat(point, 3, axis=1)
+        near[axis] *= 1 - _NEARBY * np.arange(3)
+        residuals = self._function.residuals(near, block.repeated(3))
+        return (
+            not np.abs(np.diff(residuals, 2, 0)).max()
+            <= _STRAIGHT * np.ptp(residuals, 0).max()
+        )
 
     def _concluded(self, found: Optima | Array, block: Block) -> Verdicts:
         verdicts = self._setting.concluded(found, block, _LAST_STEP)
         is_relabelled = self._is_relabelled(verdicts.points, verdicts.errors(), block)
         if len(own := np.flatnonzero(is_relabelled & (verdicts.chi2 < np.inf))):
-            part, points, images = (
-                block.take(own),
-                verdicts.points[:, own],
-                self._images,
-            )
-            optima = Optima.at(
-                points.copy(),
-                self._function.sums(
-                    points, part, None, None, self._function.loss.cautious
-                ),
-            )
-            images.choose(optima, part)
-            if len(moved := np.flatnonzero((optima.points != points).any(axis=0))):
-                at = optima.take(moved), part.take(moved), _LAST_STEP
-                verdicts.put(own[moved], self._setting.concluded(*at))
+            self._setting.visited.append(verdicts.points[:, own[0]])
+            self._setting.relabel(verdicts, own, block, self._images, _LAST_STEP)
         return verdicts
 
     def first(self, block: Block) -> Verdicts:

@@ -38,7 +38,9 @@ class Traced:
         names, function = [str(i) for i in range(len(examples))], calls.function
 
         def curve(values: dict[str, Any]) -> list[Any]:
-            x = None if own_x is None else values[OWN_X] + np.zeros(rows.size)
+            x = values.get(OWN_X)
+            if x is not None:  # A choice by row makes all that follows differ by row.
+                x = np.where(np.arange(rows.size) % 2, x, x)
             f, x = as_traced(function.f, function.fresh_x() if x is None else x, values)
             return [f(x, *calls.arguments([values[k] for k in names]))]
 
