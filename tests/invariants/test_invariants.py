@@ -25,17 +25,12 @@ def test_the_quick_part_tries_every_model():
 
 
 def test_a_wrong_optimum_with_a_clean_verdict_is_counted(monkeypatch):
-    """Here the search sees one slow draw, and every check passes."""
-    many = "linmarg.fitting.many."
-    monkeypatch.setattr(many + "blind.Blind.further", lambda self, block, best: best)
-    monkeypatch.setattr(
-        many + "ranges.Ranges.draw",
-        lambda s, a, shares, p, b: p[:, None].repeat(shares.shape[1], 1),
-    )
-    monkeypatch.setattr(many + "blind.Blind._is_faint", lambda *_: False)
-    monkeypatch.setattr("linmarg.fitting.report.flags.CHANCE", 1e-300)
-    seed = [form.name for form in FORMS].index("radial velocity 1")
-    assert rows.blind_in_other_units(seed) == rows.WRONG
+    def slightly_wrong(*call, right=rows.fit):
+        found = right(*call)
+        return found._replace(values=found.values + found.errors)
+
+    monkeypatch.setattr(rows, "fit", slightly_wrong)
+    assert rows.blind_in_other_units(4) == rows.WRONG
 
 
 def test_errors_that_differ_in_a_stack_are_counted(monkeypatch):

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._algebra.common import EPS, Array
-from .problem import LEAST_SCATTER
+
+#: The residuals' scatter counts as at least this share of the data, for an exact fit.
+LEAST_SCATTER = 1e-12
 
 
 def columns_of(array: Array, index: Array | slice) -> Array:

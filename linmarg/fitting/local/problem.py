@@ -6,18 +6,9 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgesdd
 
-from ..._algebra.common import EPS, Array
-
-#: The residuals' scatter counts as at least this share of the data, for an exact fit.
-LEAST_SCATTER = 1e-12
-#: A direction is determined if its slope is this many times its own error.
-_SIGNIFICANCE = 100.0
-#: A slope's error counts as at most this. A larger one is the mark of a kink.
-_LARGEST_ERROR = 1e-8
-#: A parameter takes part in a direction if it has this share of it.
-_INVOLVED = 1e-5
+from ..._algebra.common import Array
+from .curvature import INVOLVED, PrincipalAxes
 
 
 class Curvature:
@@ -35,21 +26,11 @@ class Curvature:
         self.gradient, self.scale = gradient, scale
         #: The scatter of the residuals. One error is this times an axis.
         self.noise = noise
-        size = len(scale)
-        sizes, directions = np.zeros(0), np.zeros((0, 0))
-        if size:
-            scaled = jacobian / scale
-            if len(scaled) < size:
-                scaled = np.vstack([scaled, np.zeros((size, size))])
-            _, sizes, directions, _ = dgesdd(scaled, full_matrices=False)
-        # The decomposition rounds too, even a column that is exactly zero.
-        floor = np.abs(directions) @ np.minimum(errors + EPS, _LARGEST_ERROR)
-        is_seen = sizes > _SIGNIFICANCE * floor
+        found = PrincipalAxes.of((jacobian / scale).T[None], errors[None])
+        directions, is_seen = found.directions[0], found.lengths[0] > 0
         #: As columns, a root of (JᵀJ)⁻¹, and the directions that J does not see.
-        self.axes = directions[is_seen].T / sizes[is_seen] / scale[:, None]
+        self.axes = found.root()[0][:, is_seen] / scale[:, None]
         self.flat = directions[~is_seen].T / scale[:, None]
-        #: The relative error that rounding may cause in the covariance.
-        self.doubt = float((floor[is_seen] / sizes[is_seen]).max(initial=0.0))
 
 
 def involved_in(directions: Array, scale: Array) -> Array:
@@ -57,7 +38,7 @@ def involved_in(directions: Array, scale: Array) -> Array:
     if directions.size == 0:
         return np.zeros(len(scale), bool)
     shares = np.abs(directions * scale[:, None])
-    return np.asarray((shares > _INVOLVED * shares.max(axis=0, initial=0)).any(axis=1))
+    return np.asarray((shares > INVOLVED * shares.max(axis=0, initial=0)).any(axis=1))
 
 
 class Optimum(NamedTuple):

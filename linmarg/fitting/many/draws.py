@@ -11,6 +11,7 @@ from .anatomy import Anatomy
 from .coefficients import Coefficients
 from .function import Axes, StackFunction
 from .grid import Grid
+from .probe import Probe
 from .ranges import Ranges
 from .scores import BINS, Bins, Score, beside_the_rest, best_in_bins, with_coefficients
 from .stack import Block
@@ -33,11 +34,12 @@ class Draws:
         axes: Axes,
         is_mild: bool,
     ) -> None:
-        """The arguments are those of `Ranges`."""
+        """The arguments are those of `Probe`."""
         self._function, self._anatomy, self._typical = function, anatomy, typical
-        self.ranges = ranges = Ranges(function, anatomy, typical, axes, is_mild)
+        probe = Probe(function, anatomy, typical, axes, is_mild)
+        self.ranges = ranges = Ranges(probe)
         self.axes, self.is_mild, self.groups = axes, is_mild, ranges.groups
-        self.coefficients = Coefficients(function, typical.box.moving, ranges.scaling)
+        self.coefficients = Coefficients(function, typical.box.moving, probe.scaling)
         self.waves = {a: each.wave for a, each in ranges.each.items() if each.wave}
         others = [
             {a for g in self.groups if g != own for a in g} for own in self.groups

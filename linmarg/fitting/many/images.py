@@ -16,9 +16,9 @@ from ..._algebra.common import Array
 from ..local.box import Scatter
 from ..local.side_by_side import LEAST_DAMPING, Optima
 from ..search.dimensions import Dimension
+from ..search.spreads import Wave
 from .coefficients import Coefficients
 from .function import Axes
-from .ranges import Wave
 from .stack import Block
 
 #: Two optima fit equally well if their χ² differ by less than this share of a variance.

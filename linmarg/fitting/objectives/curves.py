@@ -17,8 +17,8 @@ from ...gaussian import from_factor
 from ...model.structure.many_curves import ManyCurves, Problems, Solved
 from ...results.best_fit import BestFit
 from ...target.densities import Target
-from ..local.box import Box, Scatter
-from ..local.problem import LEAST_SCATTER, Curvature, Estimate, Jacobian, involved_in
+from ..local.box import LEAST_SCATTER, Box, Scatter
+from ..local.problem import Curvature, Estimate, Jacobian, involved_in
 from ..local.side_by_side import polish_each
 from .curve_checks import check_curves
 from .objective import Kind, Objective, or_nan

@@ -25,11 +25,11 @@ from ...model.marginalization import require_consistent
 from ...model.structure.dataset import DataSet
 from ...target.densities import Target
 from ...target.factors import log_factor_at
+from ..local.box import LEAST_SCATTER
 from ..local.descent import descend_generally, descend_least_squares
 from ..local.differences import Differences, Function
 from ..local.polish import capped_axes
 from ..local.problem import (
-    LEAST_SCATTER,
     UNDEFINED,
     Curvature,
     Estimate,

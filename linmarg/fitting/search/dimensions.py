@@ -18,8 +18,9 @@ Terms: TypeAlias = Callable[[Array], Array]
 
 #: The velocities are found at so many points, which lie between these values.
 _POINTS, _ORDINARY = 3, (0.6, 1.5)
-#: The stand-in for x runs between these.
-_X_RANGE = 0.3, 2.5
+#: The stand-in for x runs between these. Its steps are irrational, so that no
+#: frequency repeats on them as a phase does.
+_X_RANGE = 0.3, 0.3 + 5**0.5
 #: The step of the differences. It is long enough for the noise of an ODE's solver.
 _STEP = 1e-4
 #: A direction whose slope is below this share of the others is the error of those.

@@ -43,6 +43,21 @@ class Spread(NamedTuple):
         return Spread.between(values, weights) if weights.sum() > 0 else None
 
 
+class Wave(NamedTuple):
+    """A parameter whose size, to a power, is in proportion to a frequency."""
+
+    power: float
+    #: That power of it at which the samples of an even x repeat, or else infinity.
+    repeat: float
+
+
+class Range(NamedTuple):
+    spread: Spread
+    #: About how many values of it give distinct curves.
+    cells: float
+    wave: Wave | None = None
+
+
 def mixed(parts: Iterable[tuple[float, Spread | None]]) -> Spread | None:
     known = [(weight, spread) for weight, spread in parts if spread and weight > 0]
     if not known:
