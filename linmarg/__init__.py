@@ -1,11 +1,11 @@
 """Integrate linear parameters out exactly, and sample the rest.
 
 The algebra is that of Hogg, Price-Whelan & Leistedt (2020), arXiv:2005.14199. The
-public interface is the names in ``__all__``, here and in `linmarg.kernels`,
-`linmarg.orbits` and `linmarg.plot`.
+public interface is the names in ``__all__``, here and in `linmarg.families`,
+`linmarg.kernels`, `linmarg.orbits` and `linmarg.plot`.
 """
 
-from . import kernels, orbits, plot
+from . import families, kernels, orbits, plot
 from ._runtime.errors import (
     FitWarning,
     ImproperPriorError,
@@ -101,6 +101,7 @@ __all__ = [
     "__version__",
     "compare",
     "curve_fit",
+    "families",
     "get_num_threads",
     "kernels",
     "marginalize",

@@ -52,6 +52,7 @@ def test_period_search(tmp_path):
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs/api.md").read_text("utf-8")
     names = {*lm.__all__, *lm.orbits.__all__, *lm.plot.__all__, *lm.kernels.__all__}
+    names |= {*lm.families.__all__}
     assert [name for name in names if not re.search(rf"\b{name}\b", reference)] == []
 
 
