@@ -23,7 +23,7 @@ from .images import Images, is_better
 from .kinks import has_kinks, hops
 from .rebuild import rebuilt
 from .setting import Setting
-from .stack import Block
+from .stack import Block, Readings
 from .verdict import Verdicts
 
 #: So many starts come from fresh draws, or the second number while the ranges are mild.
@@ -109,7 +109,7 @@ class Blind:
             if draws.waves:
                 points, closeness = self._grid.best_and_rival(block)
             else:
-                points, closeness = self._grid.best(block), np.zeros(block.count)
+                points, closeness = self._grid.best(block)[0], np.zeros(block.count)
             starts[list(draws.axes)] = points[list(draws.axes)]
         else:
             bins = draws.bins(draws.axes, starts, block, stream(self.seed, 0))
@@ -196,12 +196,20 @@ class Blind:
             best, np.arange(block.count), found.best_of(starts.shape[1]), block
         )
 
+    def _signal_left(self, best: Verdicts, block: Block) -> Array:
+        """What the best draw explains of the residuals. A missed term shows there."""
+        readings = Readings(np.nan_to_num(self._function.residuals(best.points, block)))
+        left = block._replace(readings=readings, curves=np.arange(block.count))
+        return np.nan_to_num(self._grid.best(left)[1] / best.chi2)
+
     def first(self, block: Block) -> Verdicts:
         """Few curves all get further rounds, which cross any kinks too."""
         found, closeness = self._first_optima(block)
         best = self._judged(found, block)
         if block.count > FEW and self._has_kinks(best, block):
             self._cross_kinks(best, block)
+        if block.count > FEW and self.draws.terms and self.draws.can_share_grid(block):
+            closeness = self._signal_left(best, block)
         return best._replace(closeness=closeness)
 
     def _round(

@@ -136,15 +136,15 @@ class Grid:
                 gains[:, piece.is_bad] = -np.inf
                 yield curves, draws, gains
 
-    def best(self, block: Block) -> Array:
-        """Each curve's best point."""
+    def best(self, block: Block) -> tuple[Array, Array]:
+        """Each curve's best point, and its gain."""
         draws, most = np.zeros(block.count, int), np.full(block.count, -np.inf)
         for curves, own, gains in self.gains(block):
             first = gains.argmax(axis=1)
             top = gains[np.arange(len(gains)), first]
             np.copyto(draws[curves], first + own.start, where=top > most[curves])
             most[curves] = np.maximum(most[curves], top)
-        return np.asarray(self.points[:, draws])
+        return self.points[:, draws], most
 
     def in_bins(self, block: Block) -> tuple[Array, Array]:
         """For each curve and each bin, the number of the best draw and its gain."""

@@ -39,7 +39,7 @@ class Verdicts(NamedTuple):
     #: Whether a search has failed to confirm it, and whether its peak may be noise.
     is_unconfirmed: Array
     is_faint: Array
-    #: How near a rival came in the first search, from zero to one.
+    #: How near a rival came in the first search, as a share of the signal or of χ².
     closeness: Array
     #: As in `Fits`. They have no rows unless the stack is of one curve.
     root: Array
