@@ -40,6 +40,8 @@ _STEPS, _FINALISTS = (8, 12, 50), 3
 _NEAR_DAMPING = 1e-4
 #: An optimum keeps its labels if the last steps move it by less than this share.
 _NEAR = 0.1
+#: A term is lost among the others if its error is this many times the data.
+_VAST = 100.0
 #: Two searches agree if their χ² differ by less than this many variances, or if their
 #: residuals differ by less than the second share of the data.
 AGREEMENT, _EXACT = 0.1, 1e-9
@@ -98,6 +100,8 @@ class Blind:
                 own,
                 polished(found.points[:, own], many.take(own), steps, _NEAR_DAMPING),
             )
+        if block.readings.x is None:
+            found.chi2[self.draws.is_astray(found.points)] = np.inf
         if self.seen is not None:
             self.seen.append(found)
         return found.best_of(count), found.chi2.reshape(count, -1)
@@ -142,6 +146,18 @@ class Blind:
                 is_faint |= (gain < 2 * math.log(cells / _FALSE_ALARM)) & (dof > 0)
         return is_faint
 
+    def _mark_merged(self, verdicts: Verdicts, found: Optima, block: Block) -> None:
+        """Two terms that merge, with vast and opposed coefficients, have no optimum."""
+        if len(self.draws.groups) > 1:
+            linear = np.array(self._function.linear, int)
+            linear = linear[self.anatomy.depends[:-1].sum(axis=1) > 0]
+            squares = verdicts.errors()[linear] ** 2 * found.sums[linear, linear]
+            is_vast = (squares > _VAST**2 * block.scatter.size) & (squares < np.inf)
+            is_merged = is_vast.sum(axis=0) > 1
+            verdicts.is_loose[linear] |= is_vast & is_merged
+            verdicts.flag("undetermined")[is_merged] = True
+            verdicts.converged[is_merged] = False
+
     def _judged(self, found: Optima, block: Block) -> Verdicts:
         self._images.choose(found, block)
         verdicts = self._setting.concluded(found, block)
@@ -150,6 +166,7 @@ class Blind:
         )
         if len(own := np.flatnonzero(has_moved.any(axis=0))):
             self._setting.relabel(verdicts, own, block, self._images)
+        self._mark_merged(verdicts, found, block)
         verdicts.is_faint[:] = self._is_faint(found, block)
         verdicts.is_unconfirmed[:] = not self.is_covered
         return verdicts

@@ -23,6 +23,8 @@ _DRAWS_PER_CELL, _BESIDE_WAVE = 4, 4
 _MOST_SMOOTH, _MOST_SLOW = 1024, 64
 #: The draws of a frequency have at most so many numbers, or take so many slow calls.
 _MOST_NUMBERS, _MOST_SLOW_WAVES = 2**28, 2**14
+#: A frequency is astray if it is this many times the highest that is drawn.
+_ASTRAY = 100.0
 
 
 class Draws:
@@ -155,6 +157,13 @@ class Draws:
         is_fixed = self._anatomy.depends[:-1].sum(axis=1) == 0
         in_bin = each or count // BINS
         return Grid(self.coefficients, is_fixed, points, in_bin, self._typical)
+
+    def is_astray(self, points: Array) -> Array:
+        """Which have a frequency so far above the draws that it can only be an alias."""
+        is_astray = np.zeros(points.shape[1], bool)
+        for axis, wave in self.waves.items():
+            is_astray |= np.abs(points[axis]) ** wave.power > _ASTRAY * wave.highest
+        return is_astray
 
     def confined(self, block: Block) -> Block:
         """While the ranges are mild, a polish is kept from values far beyond them."""

@@ -55,6 +55,7 @@ def range_of_wave(probe: Probe, axis: int) -> Range | None:
     is_even = is_usual and np.allclose(multiples, multiples.round(), 0, _EVEN)
     repeat = 2 * np.pi / steps.min() / factor if is_even else np.inf
     low, high, cells = probe.low[axis], probe.high[axis], 1.0
+    highest = 0.0
     parts: list[tuple[float, Spread | None]] = []
     is_real = not probe.function.rows.is_complex
     radians = max(speed / frequency, factor * x.std())
@@ -66,6 +67,7 @@ def range_of_wave(probe: Probe, axis: int) -> Range | None:
         # On even steps, all beyond the first repeat are aliases.
         most = min(most, least + repeat) if most < np.inf else least + resolved
         most = min(most, 0.5 * repeat) if least * radians < 1 else most
+        highest = max(highest, most)
         ends = np.geomspace(max(least, _SLOWEST * min(1 / radians, most)), most, _KNOTS)
         values = sign * ends ** (1 / power)
         order, weights = np.argsort(values), np.diff(ends)
@@ -77,4 +79,4 @@ def range_of_wave(probe: Probe, axis: int) -> Range | None:
         cells = max(cells, (most - least) * radians * (2 - is_real))
     spread = mixed(parts)
     assert spread is not None
-    return Range(spread, cells, Wave(power, repeat))
+    return Range(spread, cells, Wave(power, repeat, highest))

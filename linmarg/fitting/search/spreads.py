@@ -49,6 +49,8 @@ class Wave(NamedTuple):
     power: float
     #: That power of it at which the samples of an even x repeat, or else infinity.
     repeat: float
+    #: The highest power of it that is drawn.
+    highest: float
 
 
 class Range(NamedTuple):
