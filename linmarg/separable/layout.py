@@ -111,7 +111,8 @@ def along_axis(x: Any, y: Any, sigma: Any, axis: Any, is_shared: bool) -> Layout
     is_covariance = shape_of(sigma) == (shape[axis],) * 2 != shape
     if len(shape_of(sigma)) > 1 and not is_covariance:
         sigma = laid_out_as(sigma, y, "sigma")
-        if len(shape_of(sigma)) >= -axis:
+        pairs = zip(shape_of(sigma)[::-1], shape[::-1], strict=False)
+        if len(shape_of(sigma)) >= -axis and all(n in (1, m) for n, m in pairs):
             sigma = _moved(sigma, axis)
         else:
             raise ValueError(

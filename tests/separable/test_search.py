@@ -277,3 +277,43 @@ def test_max_time_returns_the_best_so_far_and_says_so(monkeypatch, shape):
         fit = lm.curve_fit(opaque(f, broadcasts=False), x, y, max_time=700)
     assert not np.any(fit.best.reliable)
     assert len(calls) < 1500
+
+
+@quietly
+@pytest.mark.parametrize(
+    ("f", "truth", "origin"),
+    [
+        (lambda x, d, t, w, c: c - d * (abs(x - t) < w / 2), [1, 0.43, 0.2, 1], 0),
+        (lambda x, a, t, b, s: a * (x > t) + b * (x > s), [1, 0.5, -0.4, 0.78], 0),
+        (lambda x, a, n, p: a * np.sign(sin(2 * np.pi * n * x + p)), [1, 12.1, 2], 0),
+        (lambda x, a, p, t: a * ((x - t) / p % 1), [2, 0.137, 0.03], 0),
+        (lambda x, a, t, k: a * (x > t) * exp(-abs(x - t) * k), [3, 6e4 + 0.4, 9], 6e4),
+    ],
+)
+def test_functions_with_jumps(f, truth, origin):
+    rng = np.random.default_rng(3)
+    x = origin + np.sort(rng.uniform(0, 1, 150))
+    y = rng.normal(f(x, *truth), 0.15)
+    best = lm.curve_fit(f, x, y).best
+    assert best.chi2 < np.sum((y - f(x, *truth)) ** 2)
+    assert best.reliable
+
+
+@strictly
+def test_a_far_alias_is_passed_over():
+    def f(x, a, finesse, spacing, first):
+        return a / (1 + finesse * sin(np.pi * (x - first) / spacing) ** 2)
+
+    x = np.linspace(0, 1e10, 30)
+    y = np.random.default_rng(0).normal(f(x, 1, 20, 1.5e9, 4e8), 0.009)
+    assert_allclose(lm.curve_fit(f, x, y).best["spacing"], 1.5e9, 1e-3)
+
+
+def test_two_terms_that_merge_are_not_an_optimum():
+    def f(x, a, left, b, right):
+        return peak(x, a, left, 1) + peak(x, b, right, 1)
+
+    x = np.linspace(-6, 6, 60)
+    y = np.random.default_rng(0).normal((0.01 * x**3 + x) * peak(x, 1, 0, 0.97), 0.003)
+    with pytest.warns(lm.FitWarning):
+        assert not lm.curve_fit(f, x, y).best.reliable

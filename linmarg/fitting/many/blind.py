@@ -35,7 +35,7 @@ _KINK_SAMPLE = 8
 #: If there are kinks, each curve starts from so many draws.
 _KINKED_STARTS = 16
 #: The steps of every start, then of the better half, and then of the best few.
-_STEPS, _FINALISTS = (8, 12, 50), 3
+_STEPS, _FINALISTS = (8, 12, 50), 4
 #: The first damping of a start that is near its optimum.
 _NEAR_DAMPING = 1e-4
 #: An optimum keeps its labels if the last steps move it by less than this share.
@@ -70,7 +70,9 @@ class Blind:
         self.symmetries = is_given, anatomy.groups, anatomy.dimensions, draws.waves
         self._images = Images(self.coefficients, *self.symmetries)
         if len(moving) == len(is_given):
-            setting.judge.example = lambda: (draws.ranges.base, typical)
+            point = draws.coefficients.completed(draws.ranges.base, typical)[0]
+            setting.judge.example = lambda: (point, typical)
+        self._steps = setting.steps(moving)
         #: For one curve, every optimum that was reached.
         self.seen: list[Optima] | None = None
 
@@ -82,23 +84,41 @@ class Blind:
     def _wide_draws(self) -> Draws:
         return self.draws.widened()
 
-    def _best_from(self, starts: Array, block: Block) -> tuple[Optima, Array]:
+    def _best_from(
+        self, starts: Array, block: Block, fresh: int = 0
+    ) -> tuple[Optima, Array]:
         """``starts`` has the shape (parameters, starts, problems).
 
-        It gives each problem's best optimum, and the χ² that each start has led to.
+        It gives each problem's best optimum, and the χ² that each start has led to. The
+        best of the first ``fresh`` starts goes on to the end, since it may confirm a
+        fit.
         """
         size, count, each = len(starts), starts.shape[1], np.arange(block.count)
         many, polished = block.repeated(count), self.coefficients.polished
         found = polished(starts.reshape(size, -1), many, _STEPS[0])
-        for kept, steps in zip(
-            (max(count // 2, _FINALISTS), _FINALISTS), _STEPS[1:], strict=True
+
+        def leaders(kept: int) -> Array:
+            chi2 = found.chi2.reshape(count, -1).copy()
+            if fresh:
+                chi2[chi2[:fresh].argmin(axis=0), each] = -np.inf
+            return np.asarray(
+                np.argsort(chi2, axis=0)[:kept] * block.count + each
+            ).ravel()
+
+        for kept, steps in (
+            (max(count // 2, _FINALISTS), _STEPS[1]),
+            (_FINALISTS, _STEPS[2]),
         ):
-            ranks = np.argsort(found.chi2.reshape(count, -1), axis=0)[:kept]
-            own = (ranks * block.count + each).ravel()
+            own = leaders(kept)
             own = own[found.is_cut[own]]
             found.put(
                 own,
                 polished(found.points[:, own], many.take(own), steps, _NEAR_DAMPING),
+            )
+        if self._steps is not None:
+            part = many.take(own := leaders(2 * _FINALISTS))
+            found.put(
+                own, polished(self._steps.lowered(found.points[:, own], part), part)
             )
         if block.readings.x is None:
             found.chi2[self.draws.is_astray(found.points)] = np.inf
@@ -116,7 +136,7 @@ class Blind:
                 points, closeness = self._grid.best(block)[0], np.zeros(block.count)
             starts[list(draws.axes)] = points[list(draws.axes)]
         else:
-            bins = draws.bins(draws.axes, starts, block, stream(self.seed, 0))
+            bins = draws.fresh(block, stream(self.seed, 0))
             if block.count <= FEW:  # scipy's own start is among them.
                 picks = bins.peaks(_MILD_STARTS if draws.is_mild else _FRESH_STARTS)
                 starts = np.hstack([picks.points, starts[:, None]])
@@ -159,6 +179,10 @@ class Blind:
             verdicts.converged[is_merged] = False
 
     def _judged(self, found: Optima, block: Block) -> Verdicts:
+        if self._steps is not None:
+            found = self.coefficients.polished(
+                self._steps.lowered(found.points, block), block
+            )
         self._images.choose(found, block)
         verdicts = self._setting.concluded(found, block)
         has_moved = np.abs(verdicts.points - found.points) > _NEAR * np.abs(
@@ -243,7 +267,7 @@ class Blind:
             draws.confined(block),
         )
         points = np.where(np.isfinite(best.points), best.points, block.each_start())
-        fresh = draws.bins(axes, block.each_start(), block, rng, effort)
+        fresh = draws.fresh(block, rng, effort)
         picks = fresh.peaks(_MILD_STARTS if draws.is_mild else effort * _FRESH_STARTS)
         parts = [(picks.points, np.ones(len(picks.chi2)))]
         if draws.terms:
@@ -254,12 +278,13 @@ class Blind:
         ]
         for own in (*draws.bare_terms, *(singles[i] for i in chosen)):
             picks = draws.bins(own, points, block, rng).peaks(_REDRAWN_STARTS)
-            parts.append((picks.points, np.full(_REDRAWN_STARTS, len(own) / len(axes))))
+            share = len(own) / len(axes) * (len(draws.groups) > 1)
+            parts.append((picks.points, np.full(_REDRAWN_STARTS, share)))
         along = tuple(rng.permutation(axes)[: 1 if draws.is_mild else None])
         near = np.hstack([self._hops(best, block, along), points[:, None]])
         parts.append((near, np.zeros(near.shape[1])))
         starts, shares = (np.hstack(part) for part in zip(*parts, strict=True))
-        found, chi2 = self._best_from(starts, block)
+        found, chi2 = self._best_from(starts, block, len(parts[0][1]))
         margin = AGREEMENT * block.scatter.variance(best.chi2)
         margin += _EXACT**2 * block.scatter.size
         return found, (shares[:, None] * (chi2 <= best.chi2 + margin)).max(axis=0)

@@ -23,6 +23,8 @@ _DRAWS_PER_CELL, _BESIDE_WAVE = 4, 4
 _MOST_SMOOTH, _MOST_SLOW = 1024, 64
 #: The draws of a frequency have at most so many numbers, or take so many slow calls.
 _MOST_NUMBERS, _MOST_SLOW_WAVES = 2**28, 2**14
+#: A draw costs as much as so many numbers, beside its own.
+_OVERHEAD = 100
 #: A frequency is astray if it is this many times the highest that is drawn.
 _ASTRAY = 100.0
 
@@ -55,7 +57,7 @@ class Draws:
         #: coefficients. The second has the parameters of the terms that have none.
         self.terms = {own: linear for own, linear in terms.items() if linear}
         self.bare_terms = [own for own, linear in terms.items() if not linear]
-        most = _MOST_NUMBERS // function.rows.size
+        most = _MOST_NUMBERS // (function.rows.size + _OVERHEAD)
         self._most = _MOST_SLOW_WAVES if function.is_slow else most
         #: Whether the draws are dense enough for every frequency in its range.
         self.is_covered = all(
@@ -120,7 +122,23 @@ class Draws:
             at = points[:, curves], axes, linear, part, is_common
             return beside_the_rest(self._function, *at)
 
-        return best_in_bins(draw, score_for, count, block, is_common)
+        return best_in_bins(
+            draw, score_for, count, block, is_common, self._function.calls.is_late
+        )
+
+    def fresh(self, block: Block, rng: np.random.Generator, effort: int = 1) -> Bins:
+        """New draws of all parameters. A grid scores many for several curves at once."""
+        ends = (end[list(self.coefficients.linear)] for end in block.box[:2])
+        is_large = block.count > 2 and self.count_for(self.axes, effort) > _MOST_SMOOTH
+        if (
+            is_large
+            and all(np.isinf(end).all() for end in ends)
+            and self.can_share_grid(block)
+        ):
+            grid = self.grid(rng, self.axes, effort=effort)
+            draws, gains = grid.in_bins(block)
+            return Bins(grid.points[:, draws.T], -gains.T)
+        return self.bins(self.axes, block.each_start(), block, rng, effort)
 
     def _is_common(self, axes: Axes, block: Block) -> bool:
         """Whether those parameters alone shape a term, and alike in all problems."""
@@ -141,13 +159,18 @@ class Draws:
         return is_plain and is_all_solved and not differs
 
     def grid(
-        self, rng: np.random.Generator, axes: Axes, others: Axes = (), each: int = 0
+        self,
+        rng: np.random.Generator,
+        axes: Axes,
+        others: Axes = (),
+        each: int = 0,
+        effort: int = 1,
     ) -> Grid:
         """Draws of some parameters, and with each of those ``each`` draws of others.
 
         Those then make a bin.
         """
-        axes, count = self.roughest_first(axes), self.count_for(axes)
+        axes, count = self.roughest_first(axes), self.count_for(axes, effort)
         shares = lattice(rng, len(axes), count).repeat(each or 1, axis=1)
         if others:
             of_others = np.tile(lattice(rng, len(others), each), count)
@@ -159,7 +182,7 @@ class Draws:
         return Grid(self.coefficients, is_fixed, points, in_bin, self._typical)
 
     def is_astray(self, points: Array) -> Array:
-        """Which have a frequency so far above the draws that it can only be an alias."""
+        """Which have a frequency so far above the draws that it must be an alias."""
         is_astray = np.zeros(points.shape[1], bool)
         for axis, wave in self.waves.items():
             is_astray |= np.abs(points[axis]) ** wave.power > _ASTRAY * wave.highest

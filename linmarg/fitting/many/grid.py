@@ -48,6 +48,7 @@ class Grid:
         self.points, self._step = points, room // self.each * self.each
         plain = typical.readings._replace(weights=None, gaps=None)
         self._terms = terms_of(coefficients.function, typical._replace(readings=plain))
+        self._is_late = coefficients.function.calls.is_late
         self._is_scaled, self._is_fixed = coefficients.scaling is not None, is_fixed
         fixed = self._terms(points[:, :1])[0, :-1][is_fixed]
         self._fixed = np.linalg.qr(np.nan_to_num(fixed).T)[0].T
@@ -120,6 +121,8 @@ class Grid:
         """For some curves and draws at a time: -χ², but for each curve's constant."""
         readings = block.readings
         for start in range(0, self.points.shape[1], self._step):
+            if self._is_late():
+                return
             piece = self._piece(start)
             draws = slice(start, start + len(piece.is_bad))
             step = max(_SCORES // len(piece.is_bad), 32)
@@ -149,7 +152,7 @@ class Grid:
     def in_bins(self, block: Block) -> tuple[Array, Array]:
         """For each curve and each bin, the number of the best draw and its gain."""
         shape = block.count, self.points.shape[1] // self.each
-        draws, tops = np.empty(shape, int), np.empty(shape)
+        draws, tops = np.zeros(shape, int), np.full(shape, -np.inf)
         for curves, own, gains in self.gains(block):
             bins = slice(own.start // self.each, own.stop // self.each)
             best = gains.reshape(len(gains), -1, self.each).argmax(axis=2)

@@ -115,10 +115,13 @@ def best_in_bins(
     draws: int,
     block: Block,
     is_common: bool,
+    is_late: Callable[[], bool],
 ) -> Bins:
     """``draw`` gives some of the draws for some of the problems."""
     each, size = draws // BINS, len(block.box.low)
-    found = Bins(np.empty((size, BINS, block.count)), np.empty((BINS, block.count)))
+    found = Bins(
+        np.full((size, BINS, block.count), np.nan), np.full((BINS, block.count), np.inf)
+    )
     pairs = min(_PAIRS, _NUMBERS // block.readings.y.shape[1])
     some_bins = min(max(pairs // each, 1), BINS)
     some_curves = _COMMON if is_common else max(pairs // (each * some_bins), 1)
@@ -126,6 +129,8 @@ def best_in_bins(
         curves = slice(first, min(first + some_curves, block.count))
         score, problems = score_for(curves), np.arange(curves.stop - first)
         for start in range(0, BINS, some_bins):
+            if is_late():
+                return found
             bins = slice(start, min(start + some_bins, BINS))
             points = draw(slice(bins.start * each, bins.stop * each), curves)
             points = np.broadcast_to(points, (*points.shape[:2], len(problems)))

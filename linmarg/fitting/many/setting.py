@@ -14,7 +14,7 @@ from .finish import FEW, LAST_STEP, finished
 from .function import Axes, StackFunction
 from .images import Images
 from .stack import Block, Stack
-from .steps import settled
+from .steps import Steps
 from .verdict import Judge, Verdicts
 
 
@@ -116,16 +116,17 @@ class Setting:
         self, found: Optima | Array, block: Block, last_step: float
     ) -> Verdicts:
         fits = finished(self.function, found, block, last_step)
-        is_flat = fits.is_loose & (fits.scale == 0)
-        if is_flat.any() and (is_flat := is_flat & self.judge.is_always_loose).any():
-            self.prepare()
-            own, axes = (
-                np.flatnonzero(is_flat.any(axis=0)),
-                np.flatnonzero(is_flat.any(axis=1)),
-            )
-            coefficients = Coefficients(self.function, block.box.moving)
-            reach = float(np.ptp(self.predictors.distinct(0)))
-            fits.put(
-                own, settled(coefficients, fits.take(own), axes, reach, block.take(own))
-            )
+        is_flat = (fits.is_loose & (fits.scale == 0)).any(axis=0)
+        if is_flat.any() and (steps := self.steps(block.box.moving)):
+            own = np.flatnonzero(is_flat)
+            fits.put(own, steps.settled(fits.take(own), block.take(own)))
         return self.judge(fits, block)
+
+    def steps(self, moving: Axes) -> Steps | None:
+        """For the parameters that have no slope even at an ordinary point, if any."""
+        axes = np.intersect1d(np.flatnonzero(self.judge.ordinary.scale == 0), moving)
+        if len(axes) == 0:
+            return None
+        self.prepare()
+        reach = float(np.ptp(self.predictors.distinct(0)))
+        return Steps(Coefficients(self.function, moving), axes, reach)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._algebra.common import EPS, Array
+from ..local.curvature import Linearized
 from ..report import flags
 from .finish import Fits, linearized_at
 from .function import Axes, StackFunction
@@ -114,13 +115,16 @@ class Judge:
         self.example: Callable[[], tuple[Array, Block]] | None = None
 
     @cached_property
-    def is_always_loose(self) -> Array:
+    def ordinary(self) -> Linearized:
+        """Near the example. If f is not defined there, it counts as being regular."""
         assert self.example is not None
         point, block = self.example()
         jitter = _JITTER ** np.cos(np.arange(len(point)))[:, None]
         point = block.box.clip(np.where(point, point, 1.0) * jitter)
         near, chi2 = linearized_at(self._function, point, block)
-        return np.asarray(near.is_loose & (chi2 < np.inf))
+        if chi2[0] < np.inf:
+            return near
+        return near._replace(is_loose=near.is_loose & False, scale=near.scale + 1)
 
     def along_x(self, residuals: Array, block: Block) -> Array:
         """Each curve's residuals in the order of its x, and then its missing points."""
@@ -162,7 +166,7 @@ class Judge:
         own_variance = self.variance(chi2, dof, size)
         is_loose, converged = fits.is_loose, fits.converged & is_fit
         if is_loose.any():
-            converged = converged & ~(is_loose & ~self.is_always_loose).any(axis=0)
+            converged = converged & ~(is_loose & ~self.ordinary.is_loose).any(axis=0)
         if variance is None:
             variance = own_variance
             if self.unknown_errors and dof.min() <= 0:

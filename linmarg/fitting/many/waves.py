@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._runtime.errors import silenced
 from ..search.spreads import Range, Spread, Wave, mixed
+from ..search.trials import is_same
 from .probe import Probe
 
 #: With uneven x, frequencies are sought up to the limit of this quantile of its steps.
@@ -39,17 +40,51 @@ def _radians_per_x(probe: Probe, axis: int, value: float) -> float | None:
     return None
 
 
+def _exact_factor(probe: Probe, axis: int, power: float) -> float | None:
+    """The usual factor with which the parameter's terms repeat along x, if any."""
+    anatomy, predictor = probe.anatomy, probe.dimensions[axis].predictor
+    columns, is_own = list(anatomy.predictors.columns), anatomy.depends[:, axis]
+    with suppress(Exception), silenced():
+        before, x = anatomy.terms_on(columns)(probe.base)[0, is_own], columns[predictor]
+        for factor in _USUAL_FACTORS[::-1] if np.ptp(before, axis=1).all() else ():
+            columns[predictor] = (
+                x + 2 * np.pi / factor / abs(probe.base[axis, 0]) ** power
+            )
+            if is_same(anatomy.terms_on(columns)(probe.base)[0, is_own], before).all():
+                return float(factor)
+    return None
+
+
+def _as_frequency(probe: Probe, axis: int) -> tuple[float, float, float] | None:
+    """The power of it that is a frequency, and its radians in a unit of x and in all x.
+
+    A wave with jumps has no slopes to show it, but it repeats exactly.
+    """
+    dimension, window = probe.dimensions[axis], probe.windows[axis]
+    found, spread = window.wave(), probe.x[dimension.predictor].std()
+    if dimension.is_location or (window.spread() and not found):
+        return None
+    power = found[0] if found else -dimension.power
+    if abs(power) == 1 and (factor := _exact_factor(probe, axis, power)):
+        speed = found[2] / abs(found[1]) ** power if found else 0.0
+        return power, factor, max(speed, factor * spread)
+    if not found:
+        return None
+    _, value, speed = found
+    frequency = abs(value) ** power
+    factor = (_radians_per_x(probe, axis, value) or speed / spread) / frequency
+    usual = _USUAL_FACTORS[np.abs(np.log(_USUAL_FACTORS / factor)).argmin()]
+    factor = usual if abs(math.log(usual / factor)) < _USUAL else factor
+    return power, factor, max(speed / frequency, factor * spread)
+
+
 def range_of_wave(probe: Probe, axis: int) -> Range | None:
     """Even in frequency, up to the bounds or to what the steps of x resolve."""
-    window = probe.windows[axis]
-    if probe.dimensions[axis].is_location or not (found := window.wave()):
+    if not (found := _as_frequency(probe, axis)):
         return None
-    power, value, speed = found
-    x, frequency = probe.x[probe.dimensions[axis].predictor], abs(value) ** power
-    factor = (_radians_per_x(probe, axis, value) or speed / x.std()) / frequency
-    usual = _USUAL_FACTORS[np.abs(np.log(_USUAL_FACTORS / factor)).argmin()]
-    is_usual = abs(math.log(usual / factor)) < _USUAL
-    factor, steps = usual if is_usual else factor, np.diff(x)
+    power, factor, radians = found
+    window, is_usual = probe.windows[axis], factor in _USUAL_FACTORS
+    steps = np.diff(probe.x[probe.dimensions[axis].predictor])
     resolved = np.pi / np.quantile(steps, _SHORT_STEP) / factor
     multiples = steps / steps.min()
     is_even = is_usual and np.allclose(multiples, multiples.round(), 0, _EVEN)
@@ -58,7 +93,6 @@ def range_of_wave(probe: Probe, axis: int) -> Range | None:
     highest = 0.0
     parts: list[tuple[float, Spread | None]] = []
     is_real = not probe.function.rows.is_complex
-    radians = max(speed / frequency, factor * x.std())
     for sign, share in (1, 1.0), (-1, _NEGATIVE_WAVES if is_real else 1.0):
         sizes = np.maximum(np.sort(sign * np.array([low, high])), 0)
         least, most = np.sort(sizes**power)

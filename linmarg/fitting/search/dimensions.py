@@ -6,11 +6,12 @@ asked at parameters near one and at an x near one, so the user's units play no p
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..._algebra.common import Array, nonzero
+from .trials import MOST_TRIED, SHIFT, STRETCH, first_that_holds
 
 #: From points, to the terms at each: (points, terms, rows). The last term is the part
 #: with no coefficient.
@@ -29,6 +30,8 @@ _UNSEEN = 1e-7
 _SOLVED, _LAWFUL = 1e-3, 1e-2
 #: A term changes if it does so by this share of all terms.
 _CHANGE = 1e-9
+#: A parameter moves by this share to show that, which takes an edge past some row.
+_MOVE = 0.07
 #: The periods that a phase may have, in cycles, radians or degrees.
 _TURNS = 1.0, 2.0, np.pi, 2 * np.pi, 180.0, 360.0
 
@@ -84,7 +87,7 @@ def dependence(terms: Terms, points: Array, axes: list[int]) -> Array:
     """Which terms change with which parameters, at any of the points."""
     size, count = points.shape
     moved = np.repeat(points[:, None], len(axes) + 1, axis=1)
-    moved[axes, range(len(axes))] += 0.01 * nonzero(points[axes])
+    moved[axes, range(len(axes))] += _MOVE * nonzero(points[axes])
     found = terms(moved.reshape(size, -1))
     found = np.nan_to_num(found.reshape(len(axes) + 1, count, *found.shape[1:]))
     sizes = np.abs(found[-1]).max(axis=-1)
@@ -179,6 +182,37 @@ def _with_law(
     return known._replace(place=next(_places(velocity, axis, points, own, flow), None))
 
 
+def _try_each(
+    found: list[Dimension],
+    own: Array,
+    term: int,
+    terms_on: Callable[[list[Array]], Terms],
+    predictors: list[Array],
+    points: Array,
+) -> None:
+    """Put in ``found`` the whole powers and the plain places that keep one term."""
+    expected = terms_on(predictors)(points)[:, term]
+    if not np.ptp(expected, axis=1).any():
+        return
+
+    def holding(changed: list[Array], options: tuple[float, ...], change: Any) -> Any:
+        terms = terms_on(changed)
+        return first_that_holds(
+            lambda p: terms(p)[:, term], expected, points, own, options, change
+        )
+
+    stretched = [STRETCH * x for x in predictors]
+    if (powers := holding(stretched, (0, 1, -1), lambda p, k: p * STRETCH**k)) is None:
+        return
+    for axis, power in zip(own, powers, strict=True):
+        found[axis] = found[axis]._replace(power=float(power), place=None)
+    for j in range(len(predictors)):
+        shifted = [x + SHIFT * (i == j) for i, x in enumerate(predictors)]
+        moves = holding(shifted, (0, 1), lambda p, s: p + SHIFT * s)
+        for axis in () if moves is None else own[moves == 1]:
+            found[axis] = found[axis]._replace(place=Place(j, False, False, 1.0))
+
+
 def find_dimensions(
     terms_on: Callable[[list[Array]], Terms],
     predictors: list[Array],
@@ -220,4 +254,9 @@ def find_dimensions(
                 found[axis] = found[axis]._replace(
                     y_power=power or 0.0, y_shift=shift or 0.0
                 )
+    for term in np.flatnonzero(depends.any(axis=1)):
+        own = np.flatnonzero(depends[term])
+        # Half a power comes of slopes that cannot tell a place from an amplitude.
+        if len(own) <= MOST_TRIED and any(found[axis].power % 1 for axis in own):
+            _try_each(found, own, int(term), terms_on, predictors, points)
     return found, depends
