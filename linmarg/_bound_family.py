@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from ._input.functions import Values, as_traced, signature_parameters, snapshot
 from ._runtime.errors import InputWarning, warn
 from .families import Censored, Family, Poisson, StudentT
 
-#: A trace, or one row by itself, may differ from a plain call by so much in ln density.
+#: A trace, or a curve by itself, may differ from a plain call by this in ln density.
 _AGREEMENT = 1e-9
 #: Differences step by this share of the width of the density. Rounding and truncation
 #: then each leave the curvature about seven digits.
@@ -124,7 +125,7 @@ class BoundFamily:
     def _on_all_rows(
         self, function: Callable[[Values], tuple[Any, ...]], *given: Any
     ) -> list[Array]:
-        """A family may hold an array for all the rows, so it is called with them all."""
+        """A family may hold an array for all the rows, so it gets them all."""
         y, mean, sigma, values = given
         arguments = {"y": y, "mean": mean} | {k: values[k] for k in self.parameters}
         if self.takes_sigma:
@@ -150,12 +151,28 @@ class BoundFamily:
         value = np.asarray(self.family.log_density(**arguments), float)
         if not self.is_built_in:
             shape = np.broadcast_shapes(*(np.shape(v) for v in arguments.values()))
-            if value.shape != shape and value.shape != (*shape[:-1], self._size):
+            shape = np.broadcast_shapes(shape, (self._size,))
+            if value.size != math.prod(shape):
                 raise ValueError(
                     f"{self.family!r}.log_density returned shape {value.shape}, but "
                     f"must return a value for each row, of shape {shape}"
                 )
+            if value.size > self._size:
+                self._require_same_alone(arguments, value)
         return np.asarray(np.fmax(value, -np.inf))  # NaN becomes -inf.
+
+    def _require_same_alone(self, arguments: Values, value: Array) -> None:
+        """Code that sums over a whole batch would mix its curves."""
+
+        def last(array: Array) -> Array:
+            return np.asarray(array[(slice(-1, None),) * (array.ndim - 1)])
+
+        alone = self.family.log_density(**{k: last(v) for k, v in arguments.items()})
+        if not np.allclose(alone, last(value), _AGREEMENT, _AGREEMENT, equal_nan=True):
+            raise ValueError(
+                f"{self.family!r}.log_density gives other values for many curves at "
+                "once than for one. It must work on each entry by itself."
+            )
 
     def log_density(
         self, y: Any, mean: Any, sigma: Any = None, values: Values | None = None

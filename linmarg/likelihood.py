@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ._algebra.common import Array
+from ._bound_family import BoundFamily, warn_of_root_errors
 from ._input.alignment import require_aligned, row_labels, warn_of_unit_attributes
 from ._input.arrays import read_complex, read_masked, read_only, require, unique
 from ._input.curves import laid_out_as, require_along_last_axis, require_labels_along_x
@@ -25,6 +26,7 @@ from ._input.tables import X, convert_x, length, read_x, require_finite, take
 from ._input.units import Unit, WithUnit, combine, convert, span, split_unit
 from ._runtime.errors import InputWarning, warn
 from .bases import Basis
+from .families import Family
 from .noise import BandedNoise, DenseNoise, DiagonalNoise, Noise
 from .noise.base import is_built_in, noise_labels, unmeasured_rows
 from .noise.bound import BoundNoise
@@ -94,6 +96,35 @@ def _require_one_noise(given: dict[str, Any], jitter: object) -> None:
         )
 
 
+def _bound_family(
+    family: object, y: Any, given: dict[str, Any], has_levels: bool
+) -> BoundFamily:
+    """The family, checked against all but the rows that an error leaves out."""
+    data = read_complex(split_unit(y)[0], "y")[0]
+    if data.ndim > 1:
+        raise TypeError(
+            "family= cannot be combined with a y of many curves in a Likelihood. Make "
+            "a Likelihood of each curve."
+        )
+    bound = BoundFamily(family, np.full(data.shape or 1, np.nan, data.dtype))
+    if not bound.takes_sigma and (given or has_levels):
+        raise TypeError(
+            f"{family!r} takes no sigma, ivar, cov, noise, jitter or scale. To leave a "
+            "row out, mask it."
+        )
+    return bound
+
+
+def _require_noise_for_family(noise: BoundNoise) -> None:
+    if not noise.is_independent:
+        raise TypeError(
+            "family= cannot be combined with correlated noise, since a family's rows "
+            "are independent. Pass sigma= or ivar=."
+        )
+    if noise.jitter.is_zero and not noise.errors().all():
+        raise ValueError("family= cannot be combined with an error of zero")
+
+
 def _read_rows(x: object, data: Array, masked: Array) -> tuple[X, Unit, Array]:
     """x, its unit, and the rows that a mask on x or y leaves out."""
     if data.ndim != 1:
@@ -160,6 +191,8 @@ def _for_both_parts(noise: Noise, twice: Array) -> Noise:
 class Likelihood:
     """A data set, with Gaussian noise of covariance ``scale² C + jitter² I``.
 
+    With a ``family``, the noise has that distribution instead.
+
     Parameters
     ----------
     x : array_like, mapping, DataFrame or Table
@@ -186,6 +219,9 @@ class Likelihood:
         Columns for this data set alone.
     name : str
         How ``dataset=`` arguments refer to it.
+    family : linmarg.families.Family
+        The distribution of each row, for counts, outliers or limits. Such data are
+        fitted through `MarginalPosterior`.
 
     Examples
     --------
@@ -199,6 +235,7 @@ class Likelihood:
     y: Array
     #: Which rows are left out.
     missing: Array
+    #: For a family that takes no ``sigma``, it is one and is not used.
     noise: Noise
     jitter: LevelSetting
     scale: LevelSetting
@@ -206,12 +243,15 @@ class Likelihood:
     mean: Setting | Array | None
     basis: Basis | None
     name: str | None
+    #: The distribution of each row, or None for Gaussian noise.
+    family: Family | None
     #: The unit of x, a dict of them for a table, or None. Print it to see the scale
     #: of dates.
     x_unit: Unit
     #: The unit of y, or None.
     y_unit: Unit
     _bound_noise: BoundNoise
+    _bound_family: BoundFamily | None
     #: A row of errors for each curve, if they differ. ``noise`` then has typical ones.
     _errors_of_curves: Array | None
 
@@ -230,9 +270,14 @@ class Likelihood:
         mean: object = None,
         basis: Basis | None = None,
         name: str | None = None,
+        family: Family | None = None,
     ) -> None:
         choices = {"sigma": sigma, "ivar": ivar, "cov": cov, "noise": noise}
         given = {kind: value for kind, value in choices.items() if value is not None}
+        if family is not None:
+            has_levels = jitter is not None or scale is not None
+            if not _bound_family(family, y, given, has_levels).takes_sigma:
+                given = {"sigma": 1.0}
         _require_one_noise(given, jitter)
         if basis is not None and not isinstance(basis, Basis):
             raise TypeError(f"basis must be an instance of Basis, not {basis!r}")
@@ -264,7 +309,10 @@ class Likelihood:
         require(np.isfinite(data) | missing, data, "y", remedy)
         require_finite(table, ~missing)
         data[missing] = np.nan
+        bound = None if family is None else BoundFamily(family, data, ~missing)
         vars(self).update(
+            family=bound and bound.family,
+            _bound_family=bound,
             x=table,
             y=read_only(data),
             missing=read_only(missing),
@@ -280,6 +328,11 @@ class Likelihood:
             _errors_of_curves=None,
         )
         self._bind_noise()
+        if family is not None:
+            _require_noise_for_family(self._bound_noise)
+            return
+        if type(noise) is DiagonalNoise:
+            warn_of_root_errors(data, noise.sigma)
         if self._bound_noise.jitter.is_zero:
             _warn_of_exact_rows(noise, kind, missing)
 
@@ -304,6 +357,7 @@ class Likelihood:
                 laid_out_as(given[kind], y, kind), kind, unit, missing
             )
             missing = np.isinf(sigma)
+            warn_of_root_errors(data, sigma)
             # The least error on each row is one that every curve can be measured in.
             given = {"sigma": sigma.min(axis=curves)}
             if (missing | (sigma == given["sigma"])).all():
@@ -337,24 +391,39 @@ class Likelihood:
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        """The nonlinear parameters of its noise, mean and own basis."""
+        """The nonlinear parameters of its noise, family, mean and own basis."""
         of_basis = () if self.basis is None else self.basis.parameters
-        return unique(
-            of_basis + parameters_of(self.mean) + self._bound_noise.parameters
-        )
+        of_family = self._bound_family.parameters if self._bound_family else ()
+        of_noise = self._bound_noise.parameters + of_family
+        return unique(of_basis + parameters_of(self.mean) + of_noise)
 
     def __repr__(self) -> str:
         count = f"<{self.y.shape[-1]:,} points"
         if self.y.ndim > 1:
             count += f" in each of {self.y.size // self.y.shape[-1]:,} curves"
         count += f", {self.missing.sum():,} missing>" if self.missing.any() else ">"
-        names = "noise", "jitter", "scale", "groups", "mean", "basis", "name"
+        names = [
+            "noise",
+            "jitter",
+            "scale",
+            "groups",
+            "mean",
+            "basis",
+            "name",
+            "family",
+        ]
+        if self._bound_family and not self._bound_family.takes_sigma:
+            names.remove("noise")
         rest = call_repr("", **{name: getattr(self, name) for name in names})
         return f"Likelihood({count}, {rest[1:]}"
 
 
 def noise_of(data: Likelihood) -> BoundNoise:
     return data._bound_noise
+
+
+def family_of(data: Likelihood) -> BoundFamily | None:
+    return data._bound_family
 
 
 def errors_of_curves(data: Likelihood) -> Array | None:
@@ -388,6 +457,11 @@ def converted(data: Likelihood, x_unit: Unit, y_unit: Unit) -> Likelihood:
     """The same data in the units of another data set."""
     if str(x_unit) == str(data.x_unit) and str(y_unit) == str(data.y_unit):
         return data
+    if data.family is not None and str(y_unit) != str(data.y_unit):
+        raise ValueError(
+            f"a data set with a family is in {data.y_unit}, and an earlier one in "
+            f"{y_unit}. A family cannot be converted: give both in the same units."
+        )
     factor = float(convert(1.0, span(data.y_unit), span(y_unit), "y"))
     noise = data.noise
     settings = data.mean, *data._bound_noise.jitter.settings

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any, get_args
 
@@ -32,6 +32,7 @@ from ._runtime.memory import require_room
 from ._runtime.pickling import HoldsDistributions
 from ._runtime.progress import progress_bar
 from .bases.families import under_full_names
+from .fitting.objectives.family_fit import optimize_with_family
 from .fitting.objectives.objective import Kind
 from .fitting.objectives.optimize import optimize
 from .fitting.report.fit import warn_of_fit
@@ -42,9 +43,12 @@ from .results.samples import Samples, with_seed
 from .sampling.answer import Report, announce, make_samples
 from .sampling.automatic.budget import Budget
 from .sampling.automatic.run import sample, sample_from
+from .sampling.exact_stage import sample_with_family
 from .sampling.rejection import rejection_sample
 from .target.densities import Target
 from .target.factors import log_share_meeting, read_function
+from .target.family.densities import FamilyTarget
+from .target.family.priors import with_cut_gaussians
 from .target.linear_priors import with_linear_priors
 from .target.orbital_priors import held_where_orbit_fixes
 from .target.priors import as_marginal, is_distribution
@@ -81,7 +85,12 @@ def _as_target(
 ) -> Target:
     """The densities that the samplers use. Priors and bounds are under full names."""
     linear = {k: v for k, v in priors.items() if k in model.names}
-    inner, box = with_linear_priors(model, linear, bounds)
+    make: Callable[..., Target] = Target
+    if structure_of(model).has_family:
+        inner, limits = with_cut_gaussians(model, linear, bounds)
+        make, box = partial(FamilyTarget.of, limits), None
+    else:
+        inner, box = with_linear_priors(model, linear, bounds)
     if missing := [name for name in inner.parameters if name not in priors]:
         raise ParameterError(
             f"there is no prior for {listing(missing)}. Give a distribution, or a "
@@ -100,7 +109,7 @@ def _as_target(
         if name not in free
     }
     known = tuple(nonlinear)
-    target = Target(
+    target = make(
         inner,
         tuple(free),
         fixed,
@@ -220,8 +229,8 @@ class MarginalPosterior(HoldsDistributions):
 
     def _evaluate(self, density: RepeatedDensity, v: Any) -> Any:
         is_plain = type(v) is np.ndarray and v.dtype == float and 0 < v.ndim <= 2
-        if is_plain and v.shape[-1] == len(self._target.names):
-            warm = density.warm
+        warm = density.warm
+        if warm and is_plain and v.shape[-1] == len(self._target.names):
             found = warm.one(v) if v.ndim == 1 else warm.many(v.T, len(v))
             if found is not None:
                 return found
@@ -233,7 +242,8 @@ class MarginalPosterior(HoldsDistributions):
         """ln(likelihood × prior) at one vector, or at each row of an array.
 
         Outside the prior it is -inf, and the model is not called. It can be handed to
-        `emcee.EnsembleSampler`, with ``vectorize=True`` or with a pool.
+        `emcee.EnsembleSampler`, with ``vectorize=True`` or with a pool. For data with a
+        family it is Laplace's approximation, which only `sample` corrects.
 
         Returns
         -------
@@ -323,7 +333,11 @@ class MarginalPosterior(HoldsDistributions):
             if start is None or not self.parameters
             else self._points(start, "start").T[:_MOST_STARTS]
         )
-        best = optimize(self._target, objective, starts, as_seed(rng), clock)
+        run = objective, starts, as_seed(rng), clock
+        if isinstance(self._target, FamilyTarget):
+            best = optimize_with_family(self._target, *run)
+        else:
+            best = optimize(self._target, *run)
         warn_of_fit(best)
         return best
 
@@ -374,6 +388,7 @@ class MarginalPosterior(HoldsDistributions):
         MemoryError
             If the samples cannot fit in memory.
         """
+        structure_of(self.model).require_gaussian("rejection_sample")
         fewest_draws = _optional_count(min_draws, "min_draws")
         most_draws = _optional_count(max_draws, "max_draws")
         return announce(
@@ -438,8 +453,14 @@ class MarginalPosterior(HoldsDistributions):
         points = None if is_blind else self._points(start, "start")
         with progress_bar(progress, None, "evaluations") as bar:
             budget = Budget(evaluations or 2**62, clock, bar)
-            run = self._target.for_one_run(), n, as_seed(rng), budget
-            found = sample(*run) if points is None else sample_from(*run, points)
+            run = n, as_seed(rng), budget
+            target = self._target.for_one_run()
+            if isinstance(target, FamilyTarget):
+                found = sample_with_family(target, *run, points)
+            elif points is None:
+                found = sample(target, *run)
+            else:
+                found = sample_from(target, *run, points)
             return announce(self._target, found)
 
     def _with_count(self, count: int) -> Target:
@@ -501,6 +522,7 @@ class MarginalPosterior(HoldsDistributions):
             Unless the model has exactly one basis made with `Basis.repeat`, or if a
             constraint or a ``log_factor`` reads a parameter of a copy.
         """
+        structure_of(self.model).require_gaussian("sample_counts")
         families = structure_of(self.model).families
         if len(families) != 1:
             raise ValueError(
@@ -594,6 +616,7 @@ class MarginalPosterior(HoldsDistributions):
         """
         from .sampling.ensemble import run_emcee
 
+        structure_of(self.model).require_gaussian("run_emcee")
         if not self.parameters:
             raise ValueError("emcee needs a free parameter. Use .sample(n) instead.")
         points = None if start is None else self._points(start, "start")
@@ -629,6 +652,7 @@ class MarginalPosterior(HoldsDistributions):
         ValueError
             If a parameter has no column, or a point lies outside the prior.
         """
+        structure_of(self.model).require_gaussian("complete")
         seed = as_seed(rng)
         found = self._points(points, "points")
         problems = (

@@ -169,6 +169,7 @@ class LinearGaussianModel:
             If a parameter's value is missing or not allowed, or if the data leave a
             flat prior undetermined.
         """
+        self._structure.require_gaussian("marginalize")
         return self._solver.marginalize(self._structure.one_sample(parameters))
 
     def marginalize_sequentially(
@@ -188,6 +189,7 @@ class LinearGaussianModel:
         ValueError
             As `marginalize` does, for the data sets up to each one.
         """
+        self._structure.require_gaussian("marginalize_sequentially")
         return self._solver.marginalize_in_turn(self._structure.one_sample(parameters))
 
     def log_marginal_likelihood(self, /, **parameters: object) -> Any:
@@ -245,6 +247,7 @@ class LinearGaussianModel:
         >>> round(model.value_and_gradient(s=1)[1]["s"], 6)
         6.0
         """
+        self._structure.require_gaussian("value_and_gradient")
         values = self._structure.one_sample(parameters)
         value, slopes = self._solver.known_slopes(values, self._router.gradient)
         if rest := [name for name in values if name not in slopes]:
@@ -293,6 +296,7 @@ class LinearGaussianModel:
             As `marginalize` does, or if the component or the data set is unknown or
             ambiguous.
         """
+        self._structure.require_gaussian("predict")
         values = self._structure.one_sample(parameters)
         curve = Curve(self._structure, component, dataset)
         x = curve.read(x)
@@ -335,6 +339,7 @@ class LinearGaussianModel:
         ValueError
             As `marginalize` does, or unless exactly one process is meant.
         """
+        self._structure.require_gaussian("predict_process")
         structure = self._structure
         if "term" in self.parameters:  # A model's own parameter comes first.
             parameters["term"], term = term, None
@@ -414,6 +419,7 @@ class LinearGaussianModel:
         ValueError
             As `marginalize` does.
         """
+        self._structure.require_gaussian("residuals")
         values = self._structure.one_sample(parameters)
         return self._by_dataset(self._solver.residuals(values))
 
@@ -432,6 +438,7 @@ class LinearGaussianModel:
         ValueError
             As `marginalize` does.
         """
+        self._structure.require_gaussian("leave_one_out")
         if any(dataset.is_complex for dataset in self._structure.datasets):
             raise TypeError(
                 "leave_one_out does not take complex data. Use residuals, or mask the "
@@ -463,6 +470,7 @@ class LinearGaussianModel:
             If a nonlinear value is missing, or the given coefficients have no
             probability.
         """
+        self._structure.require_gaussian("simulate")
         generator, structure = np.random.default_rng(rng), self._structure
         given = {k: parameters.pop(k) for k in self.names if k in parameters}
         values = structure.one_sample(parameters)

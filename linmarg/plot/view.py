@@ -61,6 +61,7 @@ class CurveView:
         self.model, self.column, self.band, self.part = model, column, band, part
         self.choice: dict[str, Any] = {"dataset": dataset, "component": component}
         self._structure = structure_of(model)
+        self._structure.require_gaussian("a plot of the data")
         self._curve = Curve(self._structure, component, dataset)
         self.shown = datasets_shown(model, dataset, self._curve)
         self.basis, self.parameters = self.shown[0].basis, self._curve.parameters

@@ -84,7 +84,7 @@ class BestFit:
     errors: dict[str, Any]
     #: The values and the covariance of all the free parameters.
     gaussian: Gaussian
-    #: The sum of the squared, whitened residuals.
+    #: The sum of the squared, whitened residuals. With a family, it is the deviance.
     chi2: float
     #: The data points, less the free parameters of the curve.
     dof: int

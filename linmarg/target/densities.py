@@ -126,15 +126,19 @@ class Target:
             return np.ones(points.shape[1], bool)
         return is_met(self.constraint, self.values(points), points.shape[1])
 
+    @property
+    def _tile(self) -> int:
+        """So many samples take no longer than one."""
+        has_plans = self.bounds is not None and len(self.bounds.index) > 1
+        return WIDTH if has_plans else self.route_for({}, 0).tile
+
     def _pieces(self, count: int, *, must_finish: bool = True) -> Iterator[slice]:
         """At the deadline it raises, or else it ends early but with some work done."""
         if self._deadline is None:
             yield from [slice(0, count)] if count else []
             return
         clock, share = self._deadline
-        has_plans = self.bounds is not None and len(self.bounds.index) > 1
-        tile = WIDTH if has_plans else self.route_for({}, 0).tile
-        for piece in clock.pieces(count, tile):
+        for piece in clock.pieces(count, self._tile):
             if must_finish:
                 clock.check(share)
             elif piece.start and clock.is_late(share):

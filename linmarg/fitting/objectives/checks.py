@@ -19,6 +19,7 @@ from ...model.linear_gaussian import structure_of
 from ...model.structure.structure import Structure
 from ...results.samples import Samples
 from ...target.densities import Target
+from ...target.family.densities import FamilyTarget
 from ..report.findings import (
     PRIOR_CHANCE,
     Findings,
@@ -31,6 +32,7 @@ from ..report.findings import (
 )
 from ..report.flags import PRESSING
 from .curve_checks import check_curves
+from .family_checks import check_family
 
 #: How many other places are tried, if the fit explains nothing.
 _TRIALS = 12
@@ -256,7 +258,10 @@ def check_samples(target: Target, samples: Samples) -> dict[str, object]:
         return {"fit_problems": []}
     best, bounds = samples.best(), target.bounds
     point = np.array([best[name] for name in target.names])
-    if curves := structure_of(target.model).curves:
+    if isinstance(target, FamilyTarget):
+        coefficients = target.best_coefficients(point[:, None])[0]
+        chi2, dof, problems, _ = check_family(target, point, coefficients)
+    elif curves := structure_of(target.model).curves:
         drawn = np.transpose([np.ravel(best[name]) for name in target.model.names])
         chi2, dof, problems, _ = check_curves(
             target, curves, point, drawn if bounds else None

@@ -123,6 +123,7 @@ class Router:
 
     def _route(self, traces: list[Trace | None]) -> Route:
         structure = self._structure
+        structure.require_gaussian("the exact marginal likelihood")
         structure.require_evidence(structure.prior.constant.flat)
         sources, curves = list(self._sources.values()), structure.curves
         if curves is not None:

@@ -11,7 +11,14 @@ from ..._input.arrays import join_parts, stack_parts
 from ..._input.functions import Function, Values, parameters_of, require_at, value_of
 from ..._input.tables import X, length, take
 from ...bases.binding import BoundBasis
-from ...likelihood import Likelihood, noise_of
+from ...likelihood import Likelihood, family_of, noise_of
+
+
+def family_refusal(what: str) -> TypeError:
+    return TypeError(
+        f"{what} cannot be combined with a Likelihood that has a family. Such data are "
+        "fitted by the methods sample, optimize and log_prob of MarginalPosterior."
+    )
 
 
 class DataSet:
@@ -26,6 +33,7 @@ class DataSet:
     ) -> None:
         self.likelihood, self.basis, self.columns = likelihood, basis, columns
         self.noise = noise_of(likelihood)
+        self.family = family_of(likelihood)
         self.is_complex = np.iscomplexobj(likelihood.y)
         measured = ~likelihood.missing
         self.kept = np.tile(measured, 1 + self.is_complex)
@@ -98,6 +106,8 @@ class DataSet:
         )
 
     def at(self, values: Values) -> Data:
+        if self.family is not None:
+            raise family_refusal("the exact Gaussian algebra")
         noise = self.noise.at(values)
         residue = partial(self.residue, values)
         return Data(

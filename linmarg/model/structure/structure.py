@@ -22,7 +22,7 @@ from ...bases.families import merged
 from ...likelihood import Likelihood, converted, one_curve
 from ...prior import GaussianPrior
 from .bound_prior import BoundPrior
-from .dataset import DataSet
+from .dataset import DataSet, family_refusal
 from .many_curves import ManyCurves
 from .prior_parts import with_full_names
 from .unit_checks import units_of_names
@@ -96,6 +96,8 @@ class Structure:
             whole = BoundBasis.joined(self.shared, private)
             columns = [place.setdefault(name, len(place)) for name in whole.names]
             self.datasets.append(DataSet(likelihood, whole, np.array(columns, int)))
+        #: Whether any data set has noise that is not Gaussian.
+        self.has_family = any(data.family is not None for data in likelihoods)
         self.units = units_of_names(self.datasets)
         #: The rows that are kept, in all data sets.
         self.rows = sum(dataset.size for dataset in self.datasets)
@@ -151,6 +153,10 @@ class Structure:
                     "curves, since each curve has its own. Order the copies by "
                     f"a nonlinear parameter: {listing(family.nonlinear)}."
                 )
+
+    def require_gaussian(self, what: str) -> None:
+        if self.has_family:
+            raise family_refusal(what)
 
     def one_sample(self, parameters: Mapping[str, object]) -> Values:
         """A user's values for the nonlinear parameters, checked."""

@@ -14,6 +14,7 @@ from ...fitting.search.climbing import Peaks, merged
 from ...fitting.search.moves import SETTINGS as SEARCH
 from ...results.samples import Samples
 from ...target.densities import Target
+from ...target.family.densities import FamilyTarget
 from ..rejection import Sweep
 from .budget import Budget
 from .checks import Verdict, excess_of_sweep, judge
@@ -221,6 +222,8 @@ def _with_nothing_free(job: Job) -> Samples:
 
 
 def _is_dear(target: Target) -> bool:
+    if isinstance(target, FamilyTarget):
+        return target.cost > SETTINGS.dear
     route = target.route_for({}, 0)
     return route.cost > SETTINGS.dear or route.calls_users_code
 

@@ -57,6 +57,8 @@ class Terms(NamedTuple):
     @classmethod
     def of(cls, target: Target) -> Terms | None:
         """None, unless there are like terms with free parameters."""
+        if structure_of(target.model).has_family:
+            return None  # Only the Gaussian algebra can tell that terms are alike.
         names, coefficients = target.names, target.model.names
         terms = cls([], [], np.arange(len(names)), [], [], _orbital_angles(target))
         for kind in like_terms(structure_of(target.model)):

@@ -1,0 +1,1 @@
+"""The integral over the coefficients, where the noise is not Gaussian."""
