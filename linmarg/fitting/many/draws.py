@@ -127,7 +127,7 @@ class Draws:
         )
 
     def fresh(self, block: Block, rng: np.random.Generator, effort: int = 1) -> Bins:
-        """New draws of all parameters. A grid scores many for several curves at once."""
+        """New draws of all parameters. A grid scores many for several curves."""
         ends = (end[list(self.coefficients.linear)] for end in block.box[:2])
         is_large = block.count > 2 and self.count_for(self.axes, effort) > _MOST_SMOOTH
         if (
