@@ -9,6 +9,7 @@ import numpy as np
 
 from .._input.arrays import Seed, as_seconds
 from .._runtime.clock import Clock
+from ..families import Family
 from ..gaussian import Gaussian
 from ..prior import GaussianPrior
 from .job import Job
@@ -34,6 +35,7 @@ def curve_fit(
     fixed: object = None,
     shared: Any = (),
     axis: int | str | None = None,
+    family: Family | None = None,
     prior: GaussianPrior | Gaussian | None = None,
     rng: Seed = None,
     max_time: float | None = None,
@@ -67,6 +69,9 @@ def curve_fit(
     axis : int or str, optional
         The axis of ``ydata`` that runs along x. Each curve then has its own x if
         ``xdata`` has the same shape, and the two may be lists of unequal rows.
+    family : Family, optional
+        The noise, if it is not Gaussian. Any ``sigma`` is then taken as true, and χ² is
+        the deviance.
     prior : GaussianPrior, optional
         A prior on the linear parameters, which by default is flat. With one, the result
         is the peak of the posterior, and its ``.target`` can be sampled.
@@ -114,6 +119,14 @@ def curve_fit(
             raise ValueError(
                 "a prior cannot be combined with a loss, which has no posterior"
             )
+        if family is None:
+            job.warn_of_root_errors()
+        elif prior is not None or full_output or not steering.loss.is_squares:
+            raise ValueError(
+                "a family cannot be combined with prior, loss or full_output"
+            )
+        else:
+            steering.loss, absolute_sigma = job.use_family(family), True
         outcome = job.run(steering, not absolute_sigma, rng, clock, progress)
     if job.curves.shape:
         return of_many(job, outcome)

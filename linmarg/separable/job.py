@@ -10,14 +10,18 @@ from typing import Any
 import numpy as np
 
 from .._algebra.common import Array
-from .._input.arrays import Seed
+from .._bound_family import BoundFamily, warn_of_root_errors
+from .._input.arrays import Seed, read_complex
 from .._input.seeds import as_seed
 from .._input.units import WithUnit, split_unit
 from .._runtime.clock import Clock
 from .._runtime.errors import InputWarning, warn
 from .._runtime.progress import progress_bar
 from ..fitting.many.calls import FAILURES, Calls
+from ..fitting.many.family_loss import FamilyLoss
+from ..fitting.many.finish import FEW
 from ..fitting.many.function import StackFunction
+from ..fitting.many.loss import Loss
 from ..fitting.many.run import Outcome, fit_stack
 from ..fitting.many.setting import Setting
 from .arguments import read_parameters
@@ -83,6 +87,37 @@ class Job:
         at = data, parameters, own, errors, layout.own_x, self.shared
         self.curves = Curves(y if shape else data.y, shape, *at)
         self._split: Split | None = None
+        self._y, self._sigma = y if shape else layout.y, layout.sigma
+        self.family: BoundFamily | None = None
+
+    def use_family(self, family: object) -> Loss:
+        curves, data = self.curves, self.data
+        y = read_complex(self._y, "y", split_unit(self._y)[1])[0].reshape(
+            *curves.shape, -1
+        )
+        y = np.where(data.missing | np.isinf(y), np.nan, y)
+        self.family = bound = BoundFamily(family, y, ~data.missing)
+        if bound.parameters:
+            raise ValueError(
+                f"curve_fit cannot fit {bound.parameters[0]!r}, a parameter of the "
+                "family. Fix it in the class, or use MarginalPosterior."
+            )
+        if bound.takes_sigma != (self._sigma is not None):
+            raise ValueError(
+                f"{family!r} {'needs' if bound.takes_sigma else 'takes no'} sigma"
+            )
+        if curves.rows.weights is None:
+            raise ValueError("a family cannot be combined with a covariance in sigma")
+        return FamilyLoss(bound, curves.rows)
+
+    def warn_of_root_errors(self) -> None:
+        if self._sigma is not None and shape_of(self._sigma) == shape_of(self._y):
+            some = self.curves.some(FEW)
+            weights = self.curves.rows.weights
+            if some.count and weights is not None and not self.curves.rows.is_complex:
+                own = 1 if some.readings.weights is None else some.readings.weights
+                y = np.round(some.readings.y / weights, 9)
+                warn_of_root_errors(y, 1 / (weights * own))
 
     def _find_linear(self, examples: Array) -> tuple[int, ...]:
         curves = self.curves

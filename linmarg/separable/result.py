@@ -91,6 +91,10 @@ class _Extras:
 
     def _posterior(self, scale: float) -> MarginalPosterior:
         job = self.job
+        if job.family is not None:
+            raise ValueError(
+                "a fit with a family has no .target. Give a Likelihood the family."
+            )
         arguments = job.function, job.data, job.parameters, job.split
         return posterior_of(*arguments, prior=self.prior, scale=scale)
 
@@ -209,6 +213,8 @@ def of_many(job: Job, outcome: Outcome) -> CurveFit:
     popt, pcov = popt.reshape(*shape, -1), pcov.reshape(*shape, len(names), len(names))
     linear = job.split.linear if outcome.verdicts.counts.any() else ()
     facts = {"nonlinear": [name for name in names if name not in linear]}
+    verdicts = outcome.verdicts
+    verdicts.chi2[:] = job.setting.function.loss.chi2(verdicts.chi2, verdicts.counts)
     best = best_fits(outcome, popt, pcov, names, facts)
     _warn(best, bool(outcome.verdicts.is_loose.any()))
     return CurveFit((popt, pcov), _OfMany(linear, best))

@@ -14,6 +14,8 @@ from .stack import Block
 FAR_DAMPING = 1e-2
 #: From a good start, all but a few problems need at most so many steps.
 _PLAIN_STEPS = 16
+#: The data are raised up to so often to make a start possible.
+_MOST_LIFTS = 8
 #: A scale below this is lost in rounding, so the curve is scaled again, up to so often.
 _LEAST_SCALE, _MOST_SCALINGS = 1e-6, 8
 
@@ -144,22 +146,41 @@ class Coefficients:
         """Each trial gets its best coefficients, which widens the way to an optimum."""
         function = self.function
         if not function.loss.is_squares:
-            # Outliers can make the coefficients of least squares the worse start.
-            starts = block.box.clip(starts)
-            solved = self.completed(starts, block)[0]
-            given, found = (
-                function.loss.total(function.residuals(p, block))
-                for p in (starts, solved)
-            )
-            starts = np.where(given < found, starts, solved)
+            starts = self._for_loss(block.box.clip(starts), block, steps)
             return descended(function, starts, block, 2 * steps, damping)
-        if not (self.linear or self.scaling):
-            return descended(function, starts, block, steps, damping)
+        return self._least_squares(starts, block, steps, damping)
+
+    def _for_loss(self, starts: Array, block: Block, steps: int) -> Array:
+        """The start as it is, or from least squares, which outliers can make worse."""
+        function, loss = self.function, self.function.loss
+        solved = self.completed(starts, block)[0]
+        if not loss.has_outliers:
+            solved = self._least_squares(solved, block, steps // 2, FAR_DAMPING).points
+        residuals, raised = function.residuals(solved, block), np.zeros(block.count)
+        for _ in range(_MOST_LIFTS):
+            # A curve that is impossible, as a negative rate is, is fitted to higher
+            # data.
+            if not (lifts := 2 * loss.shortfall(residuals, block)).any():
+                break
+            own = np.flatnonzero(lifts)
+            part = block.take(own)
+            raised[own] += lifts[own]
+            part = part.with_y(part.readings.y[part.curves] + raised[own, None])
+            solved[:, own] = self.completed(solved[:, own], part)[0]
+            residuals[own] = function.residuals(solved[:, own], block.take(own))
+        given = loss.total(function.residuals(starts, block), block)
+        return np.where(given < loss.total(residuals, block), starts, solved)
+
+    def _least_squares(
+        self, starts: Array, block: Block, steps: int, damping: float
+    ) -> Optima:
+        function = self.function
         remembered = np.zeros(starts.shape)
 
         def evaluate(points: Array, problems: Array) -> Array:
             part, own = block.take(problems), remembered[:, problems]
-            points[:] = self.completed(points, part)[0]
+            if self.linear or self.scaling:
+                points[:] = self.completed(points, part)[0]
             sums = function.sums(points, part, None, own)
             remembered[:, problems] = own
             return sums

@@ -11,10 +11,11 @@ import numpy as np
 
 from ..._algebra.common import Array
 from ..._algebra.sweep import swept
-from ..local.curvature import Linearized, linearized
+from ..local.curvature import LARGEST_ERROR, Linearized, linearized
 from ..local.polish import CONVERGED
 from ..local.side_by_side import Optima
 from .coefficients import Coefficients, descended
+from .family_loss import FamilyLoss
 from .function import StackFunction
 from .kinks import has_kinks, hops
 from .stack import Block
@@ -37,6 +38,8 @@ _PROFILE_STEPS, _MOST_PROFILES = 12, 6
 #: A slope is meaningless if it fails within this share of the parameter's error. The
 #: scatter counts as at least the second share of the data for that test.
 _NEARBY, _LEAST_NOISE = 1e-3, 1e-9
+#: A density has no peak along a direction with less than this share of its weight.
+_LEAST_BEND = 1e-9
 
 
 class Fits(NamedTuple):
@@ -97,8 +100,8 @@ def linearized_at(
     axes = tuple(range(len(points)))
     columns, errors = function.slopes(points, block, axes, steps, is_rough=False)
     columns = function.misfits(columns, block)
-    chi2 = function.loss.total(columns[:, -1])
-    columns = function.loss.curved(columns)
+    chi2 = function.loss.total(columns[:, -1], block)
+    columns = function.loss.curved(columns, block)
     if not np.isfinite(total := columns.sum(axis=(1, 2)) + chi2).all():
         columns[~np.isfinite(total)], chi2[~np.isfinite(total)] = 0, np.inf
     return linearized(columns, errors, points, block.box), chi2
@@ -119,7 +122,9 @@ def _refined(
         size = np.sqrt(near.fall / variance)
         converged = (size < CONVERGED) & (chi2 < np.inf)
         inverse = np.einsum("iak,jak->ijk", near.root, near.root)
-        ends = block.box.clip(points + near.step * (size < last_step))
+        # The last step is not checked, and under a loss it might end where none can.
+        is_last = (size < last_step) & function.loss.is_squares
+        ends = block.box.clip(points + near.step * is_last)
         root = near.root if function.keeps_roots else near.root[:0]
         found = (
             ends,
@@ -151,7 +156,8 @@ def _refined(
                     trials, part
                 )[0]
             is_lower = (
-                function.loss.total(function.residuals(trials, part)) < limit[trying]
+                function.loss.total(function.residuals(trials, part), part)
+                < limit[trying]
             )
             points[:, trying[is_lower]] = trials[:, is_lower]
             has_moved[trying[is_lower]] = True
@@ -225,6 +231,43 @@ def _carry_on(
             break
 
 
+def curved_sums(function: StackFunction, found: Optima, block: Block) -> Array:
+    """The sums that give the errors. A family's rows count with their own curvatures."""
+    if not isinstance(loss := function.loss, FamilyLoss):
+        return found.sums
+    sums, axes = np.zeros(found.sums.shape), tuple(range(len(found.points)))
+    for piece in function.pieces(block.count):
+        part = block.take(piece)
+        columns = function.slopes(found.points[:, piece], part, axes)[0]
+        slopes, bends = columns[:, :-1], loss.bends(function.misfits(columns, part)[:, -1], part)
+        sums[:-1, :-1, piece] = (slopes * bends[:, None] @ slopes.swapaxes(1, 2)).T
+    return sums
+
+
+def _observe_curvature(
+    function: StackFunction, loss: FamilyLoss, fits: Fits, block: Block
+) -> None:
+    """The errors come from the density's own curvature, wherever that has a peak."""
+    columns = function.slopes(
+        fits.points, block, tuple(range(len(fits.points))), is_rough=False
+    )[0]
+    columns = np.nan_to_num(function.misfits(columns, block), posinf=0, neginf=0)
+    errors = np.full(fits.points.shape, LARGEST_ERROR)
+    root = linearized(loss.curved(columns, block), errors, fits.points, block.box).root
+    slopes = root.T @ columns[:, :-1]
+    bends = np.nan_to_num(loss.bends(columns[:, -1], block), posinf=0, neginf=0)
+    unused = np.eye(len(root)) * (np.abs(root).sum(axis=0).T[:, None] == 0)
+    sizes, axes = np.linalg.eigh(
+        slopes * bends[:, None] @ slopes.swapaxes(1, 2) + unused
+    )
+    has_peak = sizes.min(axis=1) > _LEAST_BEND
+    root = (
+        root.transpose(2, 0, 1) @ (axes / np.sqrt(np.abs(sizes))[:, None])
+    ).transpose(1, 2, 0)
+    fits.inverse[..., has_peak] = np.einsum("iak,jak->ijk", root, root)[..., has_peak]
+    fits.root[..., has_peak] = root[: len(fits.root), :, has_peak]
+
+
 def _mark_idle(function: StackFunction, fits: Fits, block: Block) -> None:
     """A slope can be tiny but not zero, as for the width of a peak of no height."""
     variance = block.scatter.variance(fits.chi2) + _LEAST_NOISE**2 * block.scatter.size
@@ -241,8 +284,9 @@ def _mark_idle(function: StackFunction, fits: Fits, block: Block) -> None:
     change = function.residuals(ends, part) - function.residuals(starts, part)
     expected = np.abs(ends - starts)[axes, each] * fits.scale[axes, own]
     ratio = np.sqrt(np.einsum("ij,ij->i", change, change)) / expected
-    # Under a loss the slopes are weighted, so they promise less than the change.
-    is_idle = ~((ratio > 0.5) & ((ratio < 2) | (not function.loss.is_squares)))
+    # Under a loss the slopes are weighted, so they promise the change only roughly.
+    most = 2 if function.loss.is_squares else 1 / _NEARBY
+    is_idle = ~((ratio > 1 / most) & (ratio < most))
     fits.is_loose[axes[is_idle], own[is_idle]] = True
 
 
@@ -264,5 +308,10 @@ def finished(
         fits = _carefully(function, points, block, last_step)
     if not (fits.converged.all() or function.calls.clock.is_late()):
         _carry_on(function, fits, block, last_step)
+    if isinstance(function.loss, FamilyLoss):
+        for piece in function.pieces(block.count):
+            _observe_curvature(
+                function, function.loss, fits.take(piece), block.take(piece)
+            )
     _mark_idle(function, fits, block)
     return fits

@@ -239,7 +239,7 @@ class StackFunction:
         block: Block,
         axes: Axes | None = None,
         steps: Array | None = None,
-        weigh: Callable[[Array], Array] | None = None,
+        weigh: Callable[[Array, Block], Array] | None = None,
     ) -> Array:
         """The products of the columns of [J | r], with a last axis for the problems.
 
@@ -262,10 +262,10 @@ class StackFunction:
             remembered = None if steps is None else steps[:, own]
             columns = self.slopes(points[:, own], part, axes, remembered)[0]
             columns = self.misfits(columns, part)
-            weighted = columns if weigh is None else weigh(columns)
+            weighted = columns if weigh is None else weigh(columns, part)
             products = weighted @ weighted.swapaxes(1, 2)
             if not is_squares:
-                products[:, -1, -1] = self.loss.total(columns[:, -1])
+                products[:, -1, -1] = self.loss.total(columns[:, -1], part)
             sums[..., own] = products.transpose(1, 2, 0)
             if steps is not None:
                 steps[:, own] = remembered

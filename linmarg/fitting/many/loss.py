@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._algebra.common import EPS, Array
+from .stack import Block
 
 
 def _huber(z: Array) -> tuple[Array, Array, Array]:
@@ -35,19 +36,33 @@ class Loss:
         self._function: Any = loss if callable(loss) else _LOSSES.get(loss)
         self._scale = float(scale)
         self.is_squares = self._function is None
+        #: Whether it is meant for outliers, and whether `deviates` are standard normal.
+        self.has_outliers, self.has_quantiles = not self.is_squares, self.is_squares
 
     def _at(self, residuals: Array) -> tuple[Array, Array]:
         """The scaled squares, and the loss with its two derivatives."""
         squares = (residuals / self._scale) ** 2
         return squares, np.reshape(self._function(squares.ravel()), (3, *squares.shape))
 
-    def total(self, residuals: Array) -> Array:
+    def total(self, residuals: Array, block: Block) -> Array:
         """χ², or what stands for it, of each row."""
         if self.is_squares:
             return np.asarray(np.einsum("ij,ij->i", residuals, residuals))
         return np.asarray(self._scale**2 * self._at(residuals)[1][0].sum(axis=1))
 
-    def curved(self, columns: Array) -> Array:
+    def chi2(self, total: Array, counts: Array) -> Array:
+        """What the user is told, from the total of so many points."""
+        return total
+
+    def deviates(self, residuals: Array, block: Block) -> Array:
+        """The residuals as the checks of a fit are to see them."""
+        return residuals
+
+    def shortfall(self, residuals: Array, block: Block) -> Array:
+        """How far each curve lies from the data where it is impossible, at the most."""
+        return np.zeros(len(residuals))
+
+    def curved(self, columns: Array, block: Block) -> Array:
         """[J | r], weighted so that its least squares have the loss's curvature."""
         if self.is_squares:
             return columns
@@ -57,7 +72,7 @@ class Loss:
         found[:, -1] = columns[:, -1] * slope / weights
         return np.asarray(found)
 
-    def cautious(self, columns: Array) -> Array:
+    def cautious(self, columns: Array, block: Block) -> Array:
         """The same for a parabola that lies above the loss, so no step overshoots."""
         if self.is_squares:
             return columns

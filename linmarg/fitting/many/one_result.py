@@ -11,6 +11,7 @@ from ..report.findings import check_chi2, check_outliers, rows_named
 from ..report.fit import RIVAL_DEPTH, Fit
 from ..report.flags import FLAGS, SAME
 from .doubts import doubts_of
+from .family_loss import FamilyLoss
 from .run import Outcome
 from .setting import Setting
 from .verdict import Verdicts
@@ -38,13 +39,21 @@ class OneResult:
             )
 
     def _problems(self, verdict: Verdicts) -> list[str]:
-        problems, dof = [], int(verdict.dof[0])
+        problems, dof, setting = [], int(verdict.dof[0]), self._setting
+        if not (verdict.flag("chi2") | verdict.flag("outliers"))[0]:
+            return []
+        deviates = setting.function.loss.deviates(
+            self._residuals(verdict)[None], self._block
+        )
         if verdict.flag("chi2")[0]:
-            problems += check_chi2(
-                verdict.chi2[0], dof, dof, "leave out absolute_sigma"
+            chi2 = setting.judge.tested_chi2(verdict.chi2, deviates)[0]
+            is_family = isinstance(setting.function.loss, FamilyLoss)
+            remedy = (
+                "choose another family" if is_family else "leave out absolute_sigma"
             )
+            problems += check_chi2(chi2, dof, dof, remedy)
         if verdict.flag("outliers")[0]:
-            residuals = self._residuals(verdict) / math.sqrt(verdict.variance[0])
+            residuals = deviates[0] / math.sqrt(verdict.variance[0])
             rows = np.resize(self._rows, len(residuals))
             problems += check_outliers(
                 residuals,
@@ -65,7 +74,7 @@ class OneResult:
             box.high[:, 0],
             verdict.pulls[:, 0] / (variance or 1),
             self._fixed,
-            float(verdict.chi2[0]),
+            float(self._setting.function.loss.chi2(verdict.chi2, verdict.counts)[0]),
             int(verdict.dof[0]),
             self._problems(verdict),
             dict(zip(FLAGS, verdict.flags[:, 0].tolist(), strict=True)),

@@ -18,7 +18,7 @@ from ..local.polish import CONVERGED
 from ..local.side_by_side import Optima, polish_each
 from .coefficients import Coefficients
 from .each import places_of
-from .finish import Fits, finished
+from .finish import Fits, curved_sums, finished
 from .setting import Setting
 from .stack import Block
 from .verdict import Verdicts
@@ -144,7 +144,7 @@ class Together:
             found = Optima.at(
                 points, function.sums(points, block, None, None, function.loss.curved)
             )
-            free = swept(found.sums, block.box.moving, block.box.low == block.box.high)
+            free = swept(curved_sums(function, found, block), block.box.moving, block.box.low == block.box.high)
             follows = -free[:-1, shared]
             follows[shared] = np.eye(len(shared))[..., None]
             parts[block.numbers[0]] = self._total(found, block, free)

@@ -107,6 +107,11 @@ class Block(NamedTuple):
         """All of its problems, and then all of them again."""
         return self.take(np.tile(np.arange(self.count), times))
 
+    def with_y(self, y: Array) -> "Block":
+        """With other data, which have a row for each problem."""
+        own = (a if a is None else a[self.curves] for a in self.readings[1:])
+        return self._replace(readings=Readings(y, *own), curves=np.arange(self.count))
+
     def each_start(self) -> Array:
         return self.starts.repeat(
             self.count if self.starts.shape[1] == 1 else 1, axis=1

@@ -16,6 +16,7 @@ from ..local.side_by_side import MOST_STEPS, Optima
 from .anatomy import Anatomy
 from .calls import Calls
 from .coefficients import Coefficients
+from .family_loss import FamilyLoss
 from .finish import FEW
 from .images import Images, is_better
 from .setting import Setting
@@ -67,8 +68,9 @@ class FromStarts:
             setting.function,
         )
         self._moving, self._is_given = moving, is_given
-        is_few = setting.stack.count <= FEW
-        self._uses_scipy = is_few and len(moving) == len(is_given)
+        is_family = isinstance(self._function.loss, FamilyLoss)
+        self._suits_scipy = len(moving) == len(is_given) and not is_family
+        self._uses_scipy = self._suits_scipy and setting.stack.count <= FEW
         #: The curves whose runs used up the user's limit on calls.
         self.spent: list[int] = []
         self.seen: list[Optima] | None = None
@@ -198,7 +200,7 @@ class FromStarts:
         columns[:, 2] = columns[:, 1] - function.residuals(self._starts(block), block)
         sums = columns @ columns.swapaxes(1, 2)
         sums = sums - sums[:, :1] * sums[:, :, :1] / sums[:, :1, :1]
-        explained = np.maximum(sums[:, 1, 1] - best.chi2, 0)
+        explained = np.maximum(sums[:, 1, 1] - best.chi2 * function.loss.is_squares, 0)
         is_alike = sums[:, 1, 2] >= _SAME_SHAPE * np.sqrt(sums[:, 2, 2] * explained)
         return np.asarray(~(is_alike & best.converged) | best.flag("undetermined"))
 
@@ -211,7 +213,7 @@ class FromStarts:
         ways: list[Optima | Array] = [
             self.coefficients.polished(part.each_start(), part, 3 * MOST_STEPS)
         ]
-        if not self._uses_scipy and len(self._moving) == len(self._is_given):
+        if self._suits_scipy and not self._uses_scipy:
             ways.append(self._by_scipy(part))
         if not best.converged[own].all():
             ends = np.where(best.chi2 < np.inf, best.points, block.starts)[:, own]

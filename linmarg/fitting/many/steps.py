@@ -41,7 +41,7 @@ class Steps:
         is_inside = (many.box.clip(trials) == trials).all(axis=0)
         trials, chi2 = self._coefficients.completed(many.box.clip(trials), many)
         if not (function := self._coefficients.function).loss.is_squares:
-            chi2 = function.loss.total(function.residuals(trials, many))
+            chi2 = function.loss.total(function.residuals(trials, many), many)
         return np.where(is_inside & (chi2 < np.inf), chi2, np.inf).reshape(
             moves.shape[1:]
         )

@@ -9,6 +9,7 @@ import numpy as np
 from ..._algebra.common import EPS, Array
 from ..local.curvature import Linearized
 from ..report import flags
+from .family_loss import FamilyLoss
 from .finish import Fits, linearized_at
 from .function import Axes, StackFunction
 from .stack import Block
@@ -152,6 +153,15 @@ class Judge:
             return np.ones(len(chi2))
         return np.asarray(np.maximum(chi2, EPS**2 * size) / np.maximum(dof, 1))
 
+    def tested_chi2(self, chi2: Array, deviates: Array) -> Array:
+        """A deviance does not follow χ² at low counts, but its quantiles do."""
+        loss = self._function.loss
+        if isinstance(loss, FamilyLoss):
+            return np.asarray(
+                np.einsum("ij,ij->i", deviates, deviates) * loss.has_quantiles
+            )
+        return chi2
+
     def _is_nonlinear(self, size: int) -> Array:
         return ~np.isin(range(size), self._linear())[:, None]
 
@@ -161,7 +171,10 @@ class Judge:
         """``variance`` is given if it comes from the scatter of all curves together."""
         function, (dof, size), box = self._function, block.scatter, block.box
         residuals = function.residuals(fits.points, block)
-        chi2 = np.where(fits.chi2 < np.inf, function.loss.total(residuals), np.inf)
+        chi2 = np.where(
+            fits.chi2 < np.inf, function.loss.total(residuals, block), np.inf
+        )
+        residuals = function.loss.deviates(residuals, block)
         is_fit = chi2 < np.inf
         own_variance = self.variance(chi2, dof, size)
         is_loose, converged = fits.is_loose, fits.converged & is_fit
@@ -175,8 +188,8 @@ class Judge:
         of_chi2, of_outliers, of_structure, of_edge, of_undetermined = found
         is_inexact = chi2 > flags.EXACT**2 * size
         if not self.unknown_errors:
-            of_chi2[:] = flags.is_chi2_large(chi2, dof)
-        if function.loss.is_squares:
+            of_chi2[:] = flags.is_chi2_large(self.tested_chi2(chi2, residuals), dof)
+        if function.loss.has_quantiles:
             at = np.sqrt(own_variance), block.counts, dof, self.unknown_errors
             of_outliers[:] = flags.has_outliers(residuals, *at) & is_inexact
         correlation = flags.neighbour_correlation(self.along_x(residuals, block))
