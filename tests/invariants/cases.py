@@ -105,7 +105,12 @@ class Case:
         if rng.random() < 0.1:
             options.update(loss="soft_l1", f_scale=self.noise if kind == "none" else 1)
         is_real = not np.iscomplexobj(self.f(self.x, *self.truth))
-        if rng.random() < 0.2 and kind in ("one", "each") and is_real and "loss" not in options:
+        if (
+            rng.random() < 0.2
+            and kind in ("one", "each")
+            and is_real
+            and "loss" not in options
+        ):
             options["family"] = lm.families.StudentT(dof=6)
         if rng.random() < 0.2:
             self.f = opaque(self.f, broadcasts=True)

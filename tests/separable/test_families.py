@@ -173,7 +173,9 @@ def test_refusals(changes, words):
 def test_real_counts_blind(real_data):
     """The references are maximum likelihoods, with intervals from their profiles."""
     poisson = lm.families.Poisson()
-    _, _, irf, thinned = np.loadtxt(real_data / "counts/tcspc_atto550.csv", delimiter=",", skiprows=1).T
+    _, _, irf, thinned = np.loadtxt(
+        real_data / "counts/tcspc_atto550.csv", delimiter=",", skiprows=1
+    ).T
     t = 0.02743484 * np.arange(len(irf))
     response = np.interp(t - 0.112, t, (irf - 0.7) / (irf - 0.7).sum(), 0, 0)
 
@@ -187,7 +189,11 @@ def test_real_counts_blind(real_data):
     def line(kev, area, centre, width, level):
         return area * 0.182804 * stats.norm.pdf(kev, centre, width) + level
 
-    _, kev, counts = np.loadtxt(real_data / "counts/low_count_line.csv", delimiter=",", skiprows=1).T
+    _, kev, counts = np.loadtxt(
+        real_data / "counts/low_count_line.csv", delimiter=",", skiprows=1
+    ).T
     popt, _ = lm.curve_fit(line, kev, counts, family=poisson)
     assert_allclose(popt[0], 108.356, atol=0.1)
-    assert_allclose(stats.poisson.logpmf(counts, line(kev, *popt)).sum(), -141.8889, atol=1e-3)
+    assert_allclose(
+        stats.poisson.logpmf(counts, line(kev, *popt)).sum(), -141.8889, atol=1e-3
+    )

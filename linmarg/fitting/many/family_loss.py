@@ -48,11 +48,6 @@ class FamilyLoss(Loss):
     def chi2(self, total: Array, counts: Array) -> Array:
         return np.asarray(total - counts)
 
-    def bends(self, residuals: Array, block: Block) -> Array:
-        """Minus the second derivative of each row's ln density, in whitened units."""
-        y, mean, sigma = self._unwhitened(residuals, block)
-        return np.asarray(-self._family.expansion(y, mean, sigma).curvature * sigma**2)
-
     def cautious(self, columns: Array, block: Block) -> Array:
         """Each row weighs as a parabola about y that has its slope.
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._algebra.common import Array
+from ..._algebra.common import Array, nonzero
 from ..._algebra.sweep import swept
-from ..local.curvature import LARGEST_ERROR, Linearized, linearized
+from ..local.curvature import Linearized, linearized
 from ..local.polish import CONVERGED
 from ..local.side_by_side import Optima
 from .coefficients import Coefficients, descended
@@ -38,8 +38,8 @@ _PROFILE_STEPS, _MOST_PROFILES = 12, 6
 #: A slope is meaningless if it fails within this share of the parameter's error. The
 #: scatter counts as at least the second share of the data for that test.
 _NEARBY, _LEAST_NOISE = 1e-3, 1e-9
-#: A density has no peak along a direction with less than this share of its weight.
-_LEAST_BEND = 1e-9
+#: A Hessian's differences step by this share of an error with the others held.
+_HESSIAN_STEP = 1e-3
 
 
 class Fits(NamedTuple):
@@ -66,30 +66,35 @@ class Fits(NamedTuple):
             array[..., index] = new
 
 
+def _inverse_of(sums: Array, block: Block) -> tuple[Array, Array, Array]:
+    """The swept sums, (JᵀJ)⁻¹, and whether that is well conditioned."""
+    box, moving = block.box, list(block.box.moving)
+    is_fixed = box.low == box.high
+    free = swept(sums, moving, is_fixed if is_fixed.any() else None)
+    inverse = -free[:-1, :-1]
+    if still := [i for i in range(len(inverse)) if i not in moving]:
+        inverse[still] = inverse[:, still] = 0
+    inflation = np.einsum("iik,iik->ik", inverse, sums[:-1, :-1])
+    is_sound = ((inflation > 0.5) & (inflation < _ILL_CONDITIONED)) | is_fixed
+    return free, inverse, np.asarray(is_sound[moving].all(axis=0))
+
+
 def _from_sums(optima: Optima, block: Block) -> Fits:
     """Those that are ill conditioned do not count as converged."""
     box, sums, points = block.box, optima.sums, optima.points
-    moving, is_fixed = list(box.moving), box.low == box.high
-    free = swept(sums, moving, is_fixed if is_fixed.any() else None)
-    last, pulls = free[-1].copy(), sums[-1, :-1]
+    free, inverse, is_sound = _inverse_of(sums, block)
+    moving, last, pulls = list(box.moving), free[-1].copy(), sums[-1, :-1]
     if box.is_bounded:
         is_held = box.pressing(points, pulls)
-        own = np.flatnonzero((is_held & ~is_fixed)[moving].any(axis=0))
+        own = np.flatnonzero((is_held & (box.low < box.high))[moving].any(axis=0))
         last[:, own] = swept(sums[..., own], moving, is_held[:, own])[-1]
-    step, inverse = np.zeros(points.shape), -free[:-1, :-1]
+    step = np.zeros(points.shape)
     step[moving] = last[moving]
-    if len(moving) < len(points):
-        still = [i for i in range(len(points)) if i not in moving]
-        inverse[still] = inverse[:, still] = 0
-    squares = np.einsum("iik->ik", sums)[:-1]
-    inflation = np.einsum("iik->ik", inverse) * squares
-    is_sound = ((inflation > 0.5) & (inflation < _ILL_CONDITIONED)) | is_fixed
     fall = np.einsum("ik,ik->k", step, pulls)
-    converged = fall <= CONVERGED**2 * block.scatter.variance(optima.chi2)
-    converged &= is_sound[moving].all(axis=0)
+    converged = is_sound & (fall <= CONVERGED**2 * block.scatter.variance(optima.chi2))
     ends = np.where(converged, box.clip(points + step), points)
     is_loose, root = np.zeros(points.shape, bool), inverse[:0]
-    scale = np.sqrt(squares)
+    scale = np.sqrt(np.einsum("iik->ik", sums)[:-1])
     return Fits(ends, optima.chi2, converged, inverse, is_loose, pulls, scale, root)
 
 
@@ -232,40 +237,44 @@ def _carry_on(
 
 
 def curved_sums(function: StackFunction, found: Optima, block: Block) -> Array:
-    """The sums that give the errors. A family's rows count with their own curvatures."""
-    if not isinstance(loss := function.loss, FamilyLoss):
+    """The sums that give the errors. For a family they are the Hessian of its density.
+
+    That comes from differences of the gradient, unless a step leaves what is possible.
+    """
+    if not isinstance(function.loss, FamilyLoss):
         return found.sums
-    sums, axes = np.zeros(found.sums.shape), tuple(range(len(found.points)))
-    for piece in function.pieces(block.count):
-        part = block.take(piece)
-        columns = function.slopes(found.points[:, piece], part, axes)[0]
-        slopes, bends = columns[:, :-1], loss.bends(function.misfits(columns, part)[:, -1], part)
-        sums[:-1, :-1, piece] = (slopes * bends[:, None] @ slopes.swapaxes(1, 2)).T
+    size, sums = len(found.points), found.sums.copy()
+    steps = np.nan_to_num(
+        _HESSIAN_STEP / np.sqrt(np.einsum("iik->ik", sums)[:-1]), posinf=0
+    )
+    hessian, is_sound = np.zeros((size, size, block.count)), np.ones(block.count, bool)
+    for axis, step in enumerate(steps):
+        move = np.eye(size)[:, axis, None] * step
+        ahead, behind = (
+            function.sums(
+                found.points + way, block, None, None, function.loss.cautious
+            )[-1]
+            for way in (move, -move)
+        )
+        hessian[axis] = (behind - ahead)[:-1] / nonzero(2 * step)
+        is_sound &= np.isfinite((ahead + behind).sum(axis=0))
+    sums[:-1, :-1, is_sound] = 0.5 * (hessian + hessian.swapaxes(0, 1))[..., is_sound]
     return sums
 
 
-def _observe_curvature(
-    function: StackFunction, loss: FamilyLoss, fits: Fits, block: Block
-) -> None:
-    """The errors come from the density's own curvature, wherever that has a peak."""
-    columns = function.slopes(
-        fits.points, block, tuple(range(len(fits.points))), is_rough=False
-    )[0]
-    columns = np.nan_to_num(function.misfits(columns, block), posinf=0, neginf=0)
-    errors = np.full(fits.points.shape, LARGEST_ERROR)
-    root = linearized(loss.curved(columns, block), errors, fits.points, block.box).root
-    slopes = root.T @ columns[:, :-1]
-    bends = np.nan_to_num(loss.bends(columns[:, -1], block), posinf=0, neginf=0)
-    unused = np.eye(len(root)) * (np.abs(root).sum(axis=0).T[:, None] == 0)
-    sizes, axes = np.linalg.eigh(
-        slopes * bends[:, None] @ slopes.swapaxes(1, 2) + unused
+def _observe_curvature(function: StackFunction, fits: Fits, block: Block) -> None:
+    """The weights of the steps give the errors only where the Hessian has no peak."""
+    sums = function.sums(fits.points, block, None, None, function.loss.cautious)
+    found = Optima.at(
+        fits.points, curved_sums(function, Optima.at(fits.points, sums), block)
     )
-    has_peak = sizes.min(axis=1) > _LEAST_BEND
-    root = (
-        root.transpose(2, 0, 1) @ (axes / np.sqrt(np.abs(sizes))[:, None])
-    ).transpose(1, 2, 0)
-    fits.inverse[..., has_peak] = np.einsum("iak,jak->ijk", root, root)[..., has_peak]
-    fits.root[..., has_peak] = root[: len(fits.root), :, has_peak]
+    inverse, has_peak = _inverse_of(found.sums, block)[1:]
+    has_peak &= ~fits.is_loose.any(axis=0)
+    fits.inverse[..., has_peak] = inverse[..., has_peak]
+    if function.keeps_roots and has_peak[0]:
+        free = np.ix_(*[np.diag(inverse[..., 0]) > 0] * 2)
+        fits.root[...] = 0
+        fits.root[..., 0][free] = np.linalg.cholesky(inverse[..., 0][free])
 
 
 def _mark_idle(function: StackFunction, fits: Fits, block: Block) -> None:
@@ -309,9 +318,6 @@ def finished(
     if not (fits.converged.all() or function.calls.clock.is_late()):
         _carry_on(function, fits, block, last_step)
     if isinstance(function.loss, FamilyLoss):
-        for piece in function.pieces(block.count):
-            _observe_curvature(
-                function, function.loss, fits.take(piece), block.take(piece)
-            )
+        _observe_curvature(function, fits, block)
     _mark_idle(function, fits, block)
     return fits

@@ -77,7 +77,7 @@ class StackFunction:
 
     def _compiled(self, axes: Axes, block: Block) -> Columns | None:
         traced, readings = self._along(axes), block.readings
-        if traced is None or self.calls.is_late():
+        if traced is None or block.count == 0 or self.calls.is_late():
             return None
         count = np.inf if self._is_large else block.count
         return traced.compiled(count, readings.x is not None)

@@ -2,20 +2,21 @@
 
 There is one rule. Signs and the order of like terms are those of the start. Without a
 start, signs are positive and terms ascend. A phase is the nearest to its start or to
-zero, and a frequency is its lowest alias. The rule looks at no other curve, so all get
+zero, an epoch is the nearest to the middle of x, and a frequency is its lowest alias. The rule looks at no other curve, so all get
 the same labels.
 """
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..._algebra.common import Array
 from ..local.box import Scatter
 from ..local.side_by_side import LEAST_DAMPING, Optima
-from ..search.dimensions import Dimension
+from ..search.dimensions import Dimension, Place
 from ..search.spreads import Wave
 from .coefficients import Coefficients
 from .function import Axes
@@ -33,6 +34,9 @@ _STEPS = 20
 _PILOT = 8
 #: At most so many relabellings are offered as rivals.
 _MOST_RELABELLINGS = 3
+
+#: From points, to the period of a phase at each.
+_Turn: TypeAlias = Callable[[Array], Any]
 
 
 def is_better(chi2: Array, other: Array, scatter: Scatter) -> Array:
@@ -58,8 +62,17 @@ def _negation(*axes: int) -> _Change:
     return _Change(axes, lambda points, _: -points[list(axes)])
 
 
-def _turning(axis: int, turn: float, share: float) -> _Change:
+def _constant(turn: float, points: Array) -> float:
+    return turn
+
+
+def _period(axis: int, wave: Wave, points: Array) -> Array:
+    return wave.period(points[axis])
+
+
+def _turning(axis: int, turn_at: _Turn, share: float) -> _Change:
     def values(points: Array, wanted: Array) -> Array:
+        turn = turn_at(points)
         moved = points[axis] + share * turn
         return np.asarray(moved - turn * np.round((moved - wanted[axis]) / turn))
 
@@ -135,7 +148,16 @@ class Images:
             if not dimensions[axis].is_location:
                 is_pure = dimensions[axis].power == 0 and axis not in waves
                 self._signs[axis] = _SIGN_OF_NUMBER if is_pure else _SIGN_OF_SIZE
-        self._turns = {a: dimensions[a].turn for a in moving if dimensions[a].turn}
+        #: What each phase or place is to be near, if it has no start.
+        self._usual = np.zeros((len(is_given), 1))
+        self._turns: dict[int, _Turn] = {}
+        for axis in moving:
+            own = [a for a in waves if any({a, axis} <= {*group} for group in groups)]
+            if turn := dimensions[axis].turn:
+                self._turns[axis] = partial(_constant, turn)
+            elif own and (place := dimensions[axis].place) and place == Place(place.predictor, False, False, 1.0):
+                self._turns[axis] = partial(_period, own[0], waves[own[0]])
+                self._usual[axis] = waves[own[0]].middle
         self._changes = list(self._all_changes())
         self._is_symmetry: dict[int, bool] = {}
 
@@ -179,7 +201,7 @@ class Images:
         for axis, wave in self._waves.items():
             total += _ALIAS * (np.abs(points[axis]) ** wave.power > 0.5 * wave.repeat)
         for axis, turn in self._turns.items():
-            total += _TURNS * (np.abs(points[axis] - wanted[axis]) > 0.5 * turn)
+            total += _TURNS * (np.abs(points[axis] - wanted[axis]) > 0.5 * turn(points))
         if self._pairs:
             total += _ORDER / len(self._pairs) * self._reversals(points, wanted)
         return np.asarray(total)
@@ -199,7 +221,7 @@ class Images:
             found.points[:, own],
             block.take(own),
         )
-        wanted, images = np.where(self._is_given, part.each_start(), 0.0), points.copy()
+        wanted, images = np.where(self._is_given, part.each_start(), self._usual), points.copy()
         images[list(change.axes)] = change.values(points, wanted)
         before = self._breaches(points, wanted)
         if change.turns_over:
@@ -237,7 +259,7 @@ class Images:
         """Move each optimum to the image that the rule prefers."""
         own = np.flatnonzero(found.chi2 < np.inf)
         while len(own) and self._changes:
-            wanted = np.where(self._is_given, block.take(own).each_start(), 0.0)
+            wanted = np.where(self._is_given, block.take(own).each_start(), self._usual)
             own = own[self._breaches(found.points[:, own], wanted) > 0]
             numbers = [
                 n for n in range(len(self._changes)) if self._is_symmetry.get(n, True)

@@ -144,7 +144,11 @@ class Together:
             found = Optima.at(
                 points, function.sums(points, block, None, None, function.loss.curved)
             )
-            free = swept(curved_sums(function, found, block), block.box.moving, block.box.low == block.box.high)
+            free = swept(
+                curved_sums(function, found, block),
+                block.box.moving,
+                block.box.low == block.box.high,
+            )
             follows = -free[:-1, shared]
             follows[shared] = np.eye(len(shared))[..., None]
             parts[block.numbers[0]] = self._total(found, block, free)

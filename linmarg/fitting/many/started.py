@@ -115,13 +115,14 @@ class FromStarts:
         is_free, misfit = low < high, function.misfit_of(block)
         if not is_free.any():
             return start
-        lowest = [np.inf, start]
+        lowest, squares = [np.inf, start], [0.0]
 
         def residuals(point: Array) -> Array:
             if (found := misfit(point)) is None:
                 return np.full(function.rows.length, _FORBIDDEN)
-            if calls.clock.seconds is not None and found @ found < lowest[0]:
-                lowest[:] = found @ found, point.copy()
+            squares.append(found @ found)
+            if calls.clock.seconds is not None and squares[-1] < lowest[0]:
+                lowest[:] = squares[-1], point.copy()
             return found
 
         def transform(slopes: Array) -> Array:
@@ -129,9 +130,12 @@ class FromStarts:
             return np.asarray(block.readings.weighted(whitened, block.curves)[0].T)
 
         x = None if block.readings.x is None else block.readings.x[block.curves[0]]
-        end, is_spent = self._optimizer.run(
-            calls, residuals, transform, start, (low, high), x
-        )
+        try:
+            end, is_spent = self._optimizer.run(calls, residuals, transform, start, (low, high), x)
+        except ValueError:
+            if np.isfinite(sum(squares)):
+                raise
+            return start  # scipy gives up at a slope that is NaN. Other ways follow.
         self.spent += [block.numbers[0]] * is_spent
         if calls.clock.has_interfered:
             return np.asarray(lowest[1])

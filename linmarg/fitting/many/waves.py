@@ -84,7 +84,7 @@ def range_of_wave(probe: Probe, axis: int) -> Range | None:
         return None
     power, factor, radians = found
     window, is_usual = probe.windows[axis], factor in _USUAL_FACTORS
-    steps = np.diff(probe.x[probe.dimensions[axis].predictor])
+    steps = np.diff(x := probe.x[probe.dimensions[axis].predictor])
     resolved = np.pi / np.quantile(steps, _SHORT_STEP) / factor
     multiples = steps / steps.min()
     is_even = is_usual and np.allclose(multiples, multiples.round(), 0, _EVEN)
@@ -113,4 +113,4 @@ def range_of_wave(probe: Probe, axis: int) -> Range | None:
         cells = max(cells, (most - least) * radians * (2 - is_real))
     spread = mixed(parts)
     assert spread is not None
-    return Range(spread, cells, Wave(power, repeat, highest))
+    return Range(spread, cells, Wave(power, repeat, highest, factor, x.mean()))

@@ -51,6 +51,12 @@ class Wave(NamedTuple):
     repeat: float
     #: The highest power of it that is drawn.
     highest: float
+    #: The radians in a unit of x at a value of one, and the middle of x.
+    factor: float
+    middle: float
+
+    def period(self, value: Array) -> Array:
+        return np.asarray(2 * np.pi / self.factor / np.abs(value) ** self.power)
 
 
 class Range(NamedTuple):
