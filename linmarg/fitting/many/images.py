@@ -2,8 +2,8 @@
 
 There is one rule. Signs and the order of like terms are those of the start. Without a
 start, signs are positive and terms ascend. A phase is the nearest to its start or to
-zero, an epoch is the nearest to the middle of x, and a frequency is its lowest alias. The rule looks at no other curve, so all get
-the same labels.
+zero, an epoch is the nearest to the middle of x, and a frequency is its lowest alias.
+The rule looks at no other curve, so all get the same labels.
 """
 
 import itertools
@@ -155,7 +155,11 @@ class Images:
             own = [a for a in waves if any({a, axis} <= {*group} for group in groups)]
             if turn := dimensions[axis].turn:
                 self._turns[axis] = partial(_constant, turn)
-            elif own and (place := dimensions[axis].place) and place == Place(place.predictor, False, False, 1.0):
+            elif (
+                own
+                and (place := dimensions[axis].place)
+                and place == Place(place.predictor, False, False, 1.0)
+            ):
                 self._turns[axis] = partial(_period, own[0], waves[own[0]])
                 self._usual[axis] = waves[own[0]].middle
         self._changes = list(self._all_changes())
@@ -221,7 +225,10 @@ class Images:
             found.points[:, own],
             block.take(own),
         )
-        wanted, images = np.where(self._is_given, part.each_start(), self._usual), points.copy()
+        wanted, images = (
+            np.where(self._is_given, part.each_start(), self._usual),
+            points.copy(),
+        )
         images[list(change.axes)] = change.values(points, wanted)
         before = self._breaches(points, wanted)
         if change.turns_over:

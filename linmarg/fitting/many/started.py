@@ -7,7 +7,7 @@ a start proves poor, each other way is tried from it too.
 import itertools
 from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -115,12 +115,13 @@ class FromStarts:
         is_free, misfit = low < high, function.misfit_of(block)
         if not is_free.any():
             return start
-        lowest, squares = [np.inf, start], [0.0]
+        lowest: list[Any] = [np.inf, start]
+        squares = [0.0]
 
         def residuals(point: Array) -> Array:
             if (found := misfit(point)) is None:
                 return np.full(function.rows.length, _FORBIDDEN)
-            squares.append(found @ found)
+            squares.append(float(found @ found))
             if calls.clock.seconds is not None and squares[-1] < lowest[0]:
                 lowest[:] = squares[-1], point.copy()
             return found
@@ -131,7 +132,9 @@ class FromStarts:
 
         x = None if block.readings.x is None else block.readings.x[block.curves[0]]
         try:
-            end, is_spent = self._optimizer.run(calls, residuals, transform, start, (low, high), x)
+            end, is_spent = self._optimizer.run(
+                calls, residuals, transform, start, (low, high), x
+            )
         except ValueError:
             if np.isfinite(sum(squares)):
                 raise
