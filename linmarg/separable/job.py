@@ -11,7 +11,7 @@ import numpy as np
 
 from .._algebra.common import Array
 from .._bound_family import BoundFamily, warn_of_root_errors
-from .._input.arrays import Seed, read_complex
+from .._input.arrays import Seed, read_complex, require_known
 from .._input.seeds import as_seed
 from .._input.units import WithUnit, split_unit
 from .._runtime.clock import Clock
@@ -30,7 +30,7 @@ from .data import CurveData
 from .layout import Layout, as_array, shape_of, split_errors, stand_in, with_curve
 from .model import caller
 from .options import Options
-from .own_values import OwnValues, read_shared, split_own_values
+from .own_values import OwnValues, split_own_values
 from .splitting import Split, find_linear
 
 #: A split that fails at its own answer is made again, up to so often in all.
@@ -43,7 +43,7 @@ class Job:
         f: Callable[..., Any],
         layout: Layout,
         limits: tuple[Any, Any, Any],
-        shared: Any,
+        shared: list[str],
         nan_policy: object,
         checks_x: bool,
     ) -> None:
@@ -55,8 +55,8 @@ class Job:
         data = CurveData(layout.x, 0.0 if has_axes else layout.y, nan_policy)
         self.parameters = parameters = read_parameters(f, *limits, data.x_unit, y_unit)
         start = parameters.arguments(parameters.start())
-        common = read_shared(shared, parameters)
-        layout = with_curve(layout, lambda: f(data.plain_x(), *start), bool(common))
+        require_known(shared, parameters.names, "parameter in shared:")
+        layout = with_curve(layout, lambda: f(data.plain_x(), *start), bool(shared))
         sigma, errors, shape = layout.sigma, None, tuple[int, ...]()
         if layout.curve is not None:
             y = as_array(y)
@@ -71,8 +71,8 @@ class Job:
             typical = stand_in(y, layout.curve, sigma, nan_policy == "omit")
             data = CurveData(layout.x, WithUnit(typical, y_unit), nan_policy)
             own = own.broadcast_to(shape)
-            own.require_valid(parameters, common)
-        elif common or any(own):
+            own.require_valid(parameters, shared)
+        elif shared or any(own):
             raise ValueError(
                 "shared, and a p0 for each curve, need a y with many curves, as do "
                 "bounds or fixed values for each. If x has the shape of y, pass "
@@ -82,7 +82,7 @@ class Job:
             data = CurveData(layout.x, layout.y, nan_policy)
         self.data, self.free = data, np.flatnonzero(parameters.is_free)
         self.names = tuple(parameters.names[i] for i in self.free)
-        self.shared = [i for i, name in enumerate(self.names) if name in common]
+        self.shared = [i for i, name in enumerate(self.names) if name in shared]
         self.function = data.bind(f, start, sigma, checks_x)
         at = data, parameters, own, errors, layout.own_x, self.shared
         self.curves = Curves(y if shape else data.y, shape, *at)

@@ -118,11 +118,3 @@ def split_own_values(
                 typical[k] if k in values else v for k, v in zip(names, p0, strict=True)
             ]
     return (p0, bounds, fixed), OwnValues(starts, lows, highs, values)
-
-
-def read_shared(shared: Any, parameters: Parameters) -> list[str]:
-    names = (
-        [shared] if isinstance(shared, str) else list(() if shared is None else shared)
-    )
-    require_known(names, parameters.names, "parameter in shared:")
-    return names

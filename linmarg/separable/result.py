@@ -68,9 +68,11 @@ class CurveFit:
         return len(self._outputs)
 
     def __getstate__(self) -> dict[str, object]:
-        if isinstance(self._extras, _OfMany):
+        if not isinstance(vars(self).get("_extras"), _Extras):
             return vars(self)
-        extras = {"linear": self.linear, "best": self.best, "target": self.target}
+        extras: dict[str, object] = {"linear": self.linear, "best": self.best}
+        if vars(self)["_extras"].job.family is None:
+            extras["target"] = self.target
         return {"_outputs": self._outputs, **extras}
 
     def __repr__(self) -> str:
@@ -233,6 +235,7 @@ def of_one(
     with np.errstate(all="ignore"):
         fit = OneResult(job.setting, job.names, fixed, job.data.rows).fit(outcome)
         (popt,), (pcov,) = values_and_covariances(verdicts, job.free, parameters.low)
+        popt, pcov = popt.copy(), pcov.copy()
     extras = _Extras(job, fit, prior)
     if prior is not None:
         best, pcov = extras.best, np.zeros(pcov.shape)

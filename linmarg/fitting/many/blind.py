@@ -183,6 +183,7 @@ class Blind:
             found = self.coefficients.polished(
                 self._steps.lowered(found.points, block), block
             )
+        np.copyto(found.points, block.starts, where=np.isnan(found.points))  # If late.
         self._images.choose(found, block)
         verdicts = self._setting.concluded(found, block)
         has_moved = np.abs(verdicts.points - found.points) > _NEAR * np.abs(

@@ -124,7 +124,7 @@ def _queues(verdicts: Verdicts) -> list[_Queue]:
 
 def _go_further(method: Method, stack: Stack, verdicts: Verdicts, bar: Any) -> None:
     clock = method.coefficients.function.calls.clock
-    gains, is_done = np.zeros(stack.count), np.zeros(stack.count, bool)
+    gains, is_done = np.zeros(stack.count, np.float32), np.zeros(stack.count, bool)
 
     def further(block: Block) -> None:
         before = verdicts.chi2[block.numbers]

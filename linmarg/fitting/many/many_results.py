@@ -27,15 +27,16 @@ def values_and_covariances(
 ) -> tuple[Array, Array]:
     """With a row for each curve, and the fixed values in their places.
 
-    A parameter that is undetermined has an infinite variance, and no covariances.
+    A parameter that is undetermined has an infinite variance, and no covariances. The
+    arrays of the verdicts are used up.
     """
     count, size = len(verdicts.chi2), len(fixed)
-    covariance = verdicts.inverse * verdicts.variance
+    covariance = np.multiply(verdicts.inverse, verdicts.variance, out=verdicts.inverse)
     if (is_loose := verdicts.is_loose).any():
         covariance[is_loose[:, None] | is_loose] = 0
         axes, curves = np.nonzero(is_loose)
         covariance[axes, axes, curves] = np.inf
-    popt, pcov = verdicts.points.T.copy(), covariance.transpose(2, 0, 1).copy()
+    popt, pcov = verdicts.points.T, covariance.transpose(2, 0, 1)
     if len(free) < size:
         own, popt, pcov = (
             (popt, pcov),
@@ -54,14 +55,20 @@ def _count(is_own: Array, text: str, shape: tuple[int, ...]) -> str:
     return f"{counts} curves {text}, the first at [{first}]."
 
 
-def _of_failures(verdicts: Verdicts, shape: tuple[int, ...]) -> list[str]:
+def _of_failures(outcome: Outcome, shape: tuple[int, ...]) -> list[str]:
+    verdicts = outcome.verdicts
+    why_lost = (
+        "were not reached in time, or have bad numbers, and get NaN"
+        if outcome.is_cut_short
+        else 'have bad numbers or too few points, and get NaN (nan_policy="omit" leaves '
+        "out single points)"
+    )
     failed, is_loose = ~verdicts.converged, verdicts.flag("undetermined")
     if not failed.any():
         return []
     lost, loose = (verdicts.chi2 == np.inf).sum(), (failed & is_loose).sum()
     counts = {
-        'have bad numbers or too few points, and get NaN (nan_policy="omit" leaves '
-        "out single points)": lost,
+        why_lost: lost,
         "do not determine every parameter, and get infinite errors for those (if they "
         "should, give bounds or p0)": loose,
         "are dead, or did not reach an optimum": failed.sum() - lost - loose,
@@ -76,7 +83,7 @@ def _of_failures(verdicts: Verdicts, shape: tuple[int, ...]) -> list[str]:
 def _sentences(outcome: Outcome, shape: tuple[int, ...]) -> tuple[list[str], list[str]]:
     """The problems, which are warned of, and the notes."""
     verdicts, notes = outcome.verdicts, list[str]()
-    problems, converged = _of_failures(verdicts, shape), verdicts.converged
+    problems, converged = _of_failures(outcome, shape), verdicts.converged
     for text, is_own in doubts_of(outcome).items():
         if (is_own := is_own & (converged | outcome.is_cut_short)).any():
             meaning = f"are marked False in .best.reliable, as each fit {text}"

@@ -50,24 +50,25 @@ class Verdicts(NamedTuple):
     @classmethod
     def of_none(cls, size: int, count: int) -> "Verdicts":
         def each(value: object, *shape: int) -> Array:
-            return np.full((*shape, count), value)
+            """Laid out curve by curve, so the user's arrays need be no copies."""
+            return np.moveaxis(np.full((count, *shape), value), 0, -1)
 
         return cls(
             each(np.nan, size),
             each(np.inf),
-            each(0),
+            each(np.int32(0)),
             each(0),
             each(np.nan, size, size),
             each(np.nan),
             each(False, size),
             each(False),
-            each(False, len(flags.FLAGS)),
+            np.zeros((len(flags.FLAGS), count), bool),
             each(False),
-            each(0.0),
-            each(np.inf),
+            each(np.float32(0)),
+            each(np.float32(np.inf)),
             each(False),
             each(False),
-            each(0.0),
+            each(np.float32(0)),
             each(np.nan, size * (count == 1), size),
             each(np.nan, size * (count == 1)),
         )
