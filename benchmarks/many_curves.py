@@ -142,6 +142,20 @@ def brain():
         print(f"Brain, {f.__name__}: {missed} of {len(y)} missed, {gain:.0f}× the loop")
 
 
+def own_x(count=50_000):
+    ratios = []
+    for family in FAMILIES.values():
+        f, x, start = family.function(np), family.x, np.mean(family.truths, axis=1)
+        y, own = family.curves(count)[1], np.tile(x, (count, 1))
+        apart, common = race(
+            lambda: lm.curve_fit(f, own, y, start, axis=-1),
+            lambda: lm.curve_fit(f, x, y, start),
+            rounds=3,
+        )
+        ratios.append(apart / common)
+    print(f"Own x takes {min(ratios):.1f} to {max(ratios):.1f} times a common x")
+
+
 def a_million():
     family = FAMILIES["a decay"]
     y = family.curves(10**6)[1].astype(np.float32)
@@ -168,6 +182,7 @@ def main():
     for name, family in FAMILIES.items():
         compare(name, family)
     brain()
+    own_x()
     lm.set_num_threads(threads)
     a_million()
 

@@ -106,7 +106,9 @@ def curve_fit(
     if "args" in options:
         raise ValueError("args is not supported. Bind them to f with a lambda.")
     clock = Clock(as_seconds(max_time))
-    shared = [shared] if isinstance(shared, str) else [*(() if shared is None else shared)]
+    shared = (
+        [shared] if isinstance(shared, str) else [*(() if shared is None else shared)]
+    )
     layout = along_axis(xdata, ydata, sigma, axis, bool(shared))
     with np.errstate(all="ignore"):
         limits = p0, bounds, fixed
