@@ -60,8 +60,8 @@ def _of_failures(outcome: Outcome, shape: tuple[int, ...]) -> list[str]:
     why_lost = (
         "were not reached in time, or have bad numbers, and get NaN"
         if outcome.is_cut_short
-        else 'have bad numbers or too few points, and get NaN (nan_policy="omit" leaves '
-        "out single points)"
+        else 'have bad numbers or too few points, and get NaN (nan_policy="omit" '
+        "leaves out single points)"
     )
     failed, is_loose = ~verdicts.converged, verdicts.flag("undetermined")
     if not failed.any():
