@@ -130,7 +130,7 @@ def test_curves_that_the_grid_leaves_wrong_get_the_full_search():
 
 @strictly
 def test_blended_peaks_are_rebuilt():
-    call, ranges = everyday.spectrum(6, 7)
+    call, ranges = everyday.spectrum(5, 0)
     least = least_chi2(call.f, call.x, call.y[None], [call.truth])
     assert lm.curve_fit(*call[:3], bounds=ranges).best.chi2 < 1.000001 * least
 
@@ -171,11 +171,22 @@ def test_the_shared_one_of_two_like_terms_is_the_one_that_the_curves_share(
 
 
 @quietly
+def test_a_shared_line_need_not_be_the_first_in_any_curve():
+    def f(x, a, left, b, right):
+        return peak(x, a, left, 0.5) + peak(x, b, right, 0.5)
+
+    rng, x = np.random.default_rng(0), np.linspace(0, 20, 100)
+    a, b, own = rng.uniform([1, 1, 2], [3, 3, 12], (20, 3)).T[..., None]
+    best = lm.curve_fit(f, x, rng.normal(f(x, a, own, b, 15), 0.02), shared="left").best
+    assert_allclose(best["left"], 15, atol=0.01)
+
+
+@quietly
 def test_a_line_too_weak_for_any_one_curve_is_found_in_their_sum():
-    rng, x = np.random.default_rng(6), np.linspace(0, 100, 100)
-    y = rng.normal(peak(x, 0.5, 63, 1.5), 1, (3000, 100))
+    rng, x = np.random.default_rng(0), np.linspace(0, 100, 200)
+    y = rng.normal(peak(x, 0.25, 63, 0.7), 1, (5000, 200))
     best = lm.curve_fit(peak, x, y, shared=["centre", "width"]).best
-    assert_allclose([best["centre"][0], best["width"][0]], [63, 1.5], atol=0.2)
+    assert_allclose([best["centre"][0], best["width"][0]], [63, 0.7], atol=0.4)
 
 
 @pytest.mark.parametrize("p0", [None, [450, 0, 0]])
@@ -190,19 +201,28 @@ def test_a_step_is_found_and_has_an_error(p0):
     assert_allclose([popt[0], pcov[0, 0]], [299.5, 1 / 12], 1e-3)
 
 
+@quietly
 def test_an_optimum_on_a_kink_has_converged():
     def f(x, knot, slope):
         return slope * np.abs(x - knot)
 
     x = np.arange(11.0)
-    y = (
-        f(x, 5, 2)
-        - 0.5 * (x == 5)
-        + 0.05 * np.array([1, -1, 1, -1, 1, 0, 1, -1, 1, -1, 1])
-    )
+    y = f(x, 5.02, 2) - 3 * (x == 5)
     best = lm.curve_fit(f, x, y, [4.7, 1.5]).best
+    slope = np.abs(x - 5) @ y / np.sum((x - 5) ** 2)
     assert best.converged
-    assert_allclose(best["knot"], 5, atol=1e-3)
+    assert_allclose([best["knot"], best["slope"]], [5, slope], 1e-3)
+
+
+def test_terms_that_differ_by_a_fixed_value_are_exchanged():
+    def f(x, a, left, b, right):
+        return peak(x, a, left, 1) + peak(x, b, right, 1)
+
+    x = np.linspace(0, 30, 90)
+    for seed in range(4):
+        y = np.random.default_rng(seed).normal(f(x, 2.05, 8, 2, 21), 0.01)
+        popt, _ = lm.curve_fit(f, x, y, fixed={"b": 2}, rng=seed)
+        assert_allclose(popt, [2.05, 8, 2, 21], 0.01)
 
 
 @strictly

@@ -64,11 +64,8 @@ class Blind:
         self.anatomy = anatomy = setting.anatomy
         moving = typical.box.moving
         axes = tuple(i for i in moving if i not in function.linear and not is_given[i])
-        self.draws = draws = Draws(function, anatomy, typical, axes, function.is_slow)
-        self.coefficients, self.is_covered = draws.coefficients, draws.is_covered
-        #: What `Images` needs to know of the function.
-        self.symmetries = is_given, anatomy.groups, anatomy.dimensions, draws.waves
-        self._images = Images(self.coefficients, *self.symmetries)
+        self._is_given = is_given
+        self._use(draws := Draws(function, anatomy, typical, axes, function.is_slow))
         if len(moving) == len(is_given):
             point = draws.coefficients.completed(draws.ranges.base, typical)[0]
             setting.judge.example = lambda: (point, typical)
@@ -80,9 +77,17 @@ class Blind:
     def _grid(self) -> Grid:
         return self.draws.grid(stream(self.seed, 0), self.draws.axes)
 
-    @cached_property
-    def _wide_draws(self) -> Draws:
-        return self.draws.widened()
+    def _use(self, draws: Draws) -> None:
+        self.draws, self.coefficients = draws, draws.coefficients
+        self.is_covered, anatomy = draws.is_covered, self.anatomy
+        #: What `Images` needs to know of the function.
+        self.symmetries = (
+            self._is_given,
+            anatomy.groups,
+            anatomy.dimensions,
+            draws.waves,
+        )
+        self._images = Images(self.coefficients, *self.symmetries)
 
     def _best_from(
         self, starts: Array, block: Block, fresh: int = 0
@@ -261,7 +266,9 @@ class Blind:
 
         That is one if a start that owes it nothing has led to it, and zero if none has.
         """
-        draws = self._wide_draws if effort > 1 else self.draws
+        if effort > 1 and self.draws.is_mild:
+            self._use(self.draws.widened())
+        draws = self.draws
         rng, axes, block = (
             stream(self.seed, 1, number),
             draws.axes,
@@ -282,7 +289,9 @@ class Blind:
             share = len(own) / len(axes) * (len(draws.groups) > 1)
             parts.append((picks.points, np.full(_REDRAWN_STARTS, share)))
         along = tuple(rng.permutation(axes)[: 1 if draws.is_mild else None])
-        near = np.hstack([self._hops(best, block, along), points[:, None]])
+        # Terms that differ only in a bound or a fixed value may do better exchanged.
+        exchanges = self._images.exchanges(points, number)
+        near = np.hstack([self._hops(best, block, along), exchanges, points[:, None]])
         parts.append((near, np.zeros(near.shape[1])))
         starts, shares = (np.hstack(part) for part in zip(*parts, strict=True))
         found, chi2 = self._best_from(starts, block, len(parts[0][1]))
@@ -313,5 +322,7 @@ class Blind:
         )
         best.is_unconfirmed[:] = ~(is_confirmed & self.is_covered)
         if self.seen is not None and best.chi2[0] < np.inf:
-            self.seen.insert(0, self._images.relabellings(best.points, block))
+            images = self._images.exchanges(best.points)[..., 0]
+            many = block.repeated(images.shape[1])
+            self.seen.insert(0, self.coefficients.polished(images, many, 0))
         return best

@@ -66,8 +66,6 @@ class Draws:
         )
 
     def widened(self) -> "Draws":
-        if not self.is_mild:
-            return self
         return Draws(self._function, self._anatomy, self._typical, self.axes, False)
 
     def cells(self, axes: Axes) -> float:

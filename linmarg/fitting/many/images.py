@@ -32,8 +32,8 @@ _ALIAS, _SIGN_OF_SIZE, _SIGN_OF_NUMBER, _ORDER, _SIGN_OF_LINEAR, _TURNS = (
 _STEPS = 20
 #: A change is no symmetry of f if it is none for so many of the clearest curves.
 _PILOT = 8
-#: At most so many relabellings are offered as rivals.
-_MOST_RELABELLINGS = 3
+#: At most so many exchanges of like terms are tried at a time.
+_MOST_EXCHANGES = 3
 
 #: From points, to the period of a phase at each.
 _Turn: TypeAlias = Callable[[Array], Any]
@@ -253,14 +253,14 @@ class Images:
         found.put(own[tried[is_taken]], new.take(np.flatnonzero(is_taken)))
         return np.asarray(own[tried[is_taken]])
 
-    def relabellings(self, point: Array, block: Block) -> Optima:
-        """One optimum with like terms exchanged, in each of a few ways."""
-        swaps = [_swap(*pair) for pair in self._pairs[:_MOST_RELABELLINGS]]
-        images = np.repeat(point, len(swaps), axis=1)
-        for image, swap in zip(images.T, swaps, strict=True):
-            image[list(swap.axes)] = swap.values(point, point)[:, 0]
-        many = block.repeated(len(swaps))
-        return self._coefficients.polished(images, many, 0)
+    def exchanges(self, points: Array, first: int = 0) -> Array:
+        """A few with like terms exchanged, of the shape (parameters, ways, problems)."""
+        count = min(len(self._pairs), _MOST_EXCHANGES)
+        images = np.repeat(points[:, None], count, axis=1)
+        for way in range(count):
+            swap = _swap(*self._pairs[(first * count + way) % len(self._pairs)])
+            images[list(swap.axes), way] = swap.values(points, points)
+        return images
 
     def choose(self, found: Optima, block: Block) -> None:
         """Move each optimum to the image that the rule prefers."""

@@ -16,6 +16,8 @@ _SHORT_STEP = 0.1
 _USUAL_FACTORS = np.array([0.5, 1, 2, np.pi, 2 * np.pi, 4 * np.pi])
 #: The shares of a frequency's draws from its scan, and of those that are negative.
 _SLOW_WAVES, _NEGATIVE_WAVES = 0.25, 0.1
+#: A parameter that never turns its term faster than this is no frequency.
+_LIVELY = 4.0
 #: A factor is a usual one if it is within this share of it.
 _USUAL = 0.2
 #: Steps are even if they are whole multiples of the shortest to this share.
@@ -62,7 +64,8 @@ def _as_frequency(probe: Probe, axis: int) -> tuple[float, float, float] | None:
     """
     dimension, window = probe.dimensions[axis], probe.windows[axis]
     found, spread = window.wave(), probe.x[dimension.predictor].std()
-    if dimension.is_location or (window.spread() and not found):
+    is_smooth = window.spread() and not found and window.speeds.max() < _LIVELY
+    if dimension.is_location or is_smooth:
         return None
     power = found[0] if found else -dimension.power
     if abs(power) == 1 and (factor := _exact_factor(probe, axis, power)):
