@@ -254,7 +254,7 @@ class Images:
         return np.asarray(own[tried[is_taken]])
 
     def exchanges(self, points: Array, first: int = 0) -> Array:
-        """A few with like terms exchanged, of the shape (parameters, ways, problems)."""
+        """A few with like terms exchanged, with the ways along a middle axis."""
         count = min(len(self._pairs), _MOST_EXCHANGES)
         images = np.repeat(points[:, None], count, axis=1)
         for way in range(count):
