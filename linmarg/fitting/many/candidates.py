@@ -12,9 +12,11 @@ import numpy as np
 from ..._algebra.common import Array
 from ..._input.seeds import stream
 from ..local.box import Box
+from ..local.side_by_side import Optima
 from .blind import AGREEMENT, Blind
 from .coefficients import Coefficients
 from .each import on_blocks
+from .function import Axes
 from .images import Images, is_better, like_sets
 from .scores import BINS, Bins
 from .setting import Setting
@@ -92,14 +94,59 @@ def _peaks_of_sum(
     return peaks.points[..., 0]
 
 
-def _exchanged(
-    points: Array, pairs: list[tuple[tuple[int, ...], tuple[int, ...]]]
-) -> list[Array]:
+def _exchanged(points: Array, pairs: list[tuple[Axes, Axes]]) -> list[Array]:
     found = [points]
     for first, second in pairs:
         found.append(points.copy())
         found[-1][[*first, *second]] = points[[*second, *first]]
     return found
+
+
+def _separate_fits(free: Blind | FromStarts, pilot: Block, shared: list[int]) -> Array:
+    """The point of each curve when it shares nothing."""
+    box = pilot.box._replace(moving=tuple(range(len(pilot.starts))))
+    scatter = pilot.scatter._replace(dof=pilot.scatter.dof - len(shared))
+    alone = pilot._replace(box=box, scatter=scatter)
+    found = free.first(alone)
+    if isinstance(free, Blind):
+        few = slice(_SEPARATE)
+        found.put(few, free.further(alone.take(few), found.take(few)))
+    return np.where(found.chi2 < np.inf, found.points, pilot.starts)
+
+
+def _pairs_that_matter(
+    free: Blind | FromStarts, shared: list[int]
+) -> list[tuple[Axes, Axes]]:
+    """Only an exchange of a shared parameter with a curve's own changes the model."""
+    pairs = like_sets(free.anatomy.groups, free.anatomy.dimensions)
+    return [
+        (a, b) for a, b in pairs if (np.isin(a, shared) != np.isin(b, shared)).any()
+    ]
+
+
+def _tried(
+    coefficients: Coefficients,
+    own: Array,
+    shared: list[int],
+    values: Array,
+    pilot: Block,
+) -> Optima:
+    """A few steps at those shared values. ``own`` has several starts for each curve."""
+    starts, count = own.reshape(len(own), -1).copy(), own.shape[1]
+    starts[shared] = values[:, None]
+    return coefficients.polished(starts, pilot.repeated(count), _TRIAL_STEPS).best_of(
+        count
+    )
+
+
+def _best_of(joint: dict[int, Together]) -> tuple[Together, list[int]]:
+    """With the numbers of those that agree with it. An earlier one wins a tie."""
+    best = next(iter(joint.values()))
+    for other in joint.values():
+        if is_better(np.array([other.chi2]), np.array([best.chi2]), other.scatter):
+            best = other
+    limit = best.chi2 + AGREEMENT * best.scatter.variance(np.array(best.chi2))
+    return best, [i for i, other in joint.items() if other.chi2 <= limit]
 
 
 def find_candidates(
@@ -108,70 +155,40 @@ def find_candidates(
     """``free`` fits all parameters of a curve. ``box`` bounds the shared ones."""
     stack, pilot = setting.stack, _pilot(setting)
     pilot = pilot._replace(numbers=np.arange(pilot.count))
-    size, count = len(stack.start), pilot.count
-    scatter = pilot.scatter._replace(dof=pilot.scatter.dof - len(shared))
-    alone = pilot._replace(
-        box=pilot.box._replace(moving=tuple(range(size))), scatter=scatter
+    points, pairs = (
+        _separate_fits(free, pilot, shared),
+        _pairs_that_matter(free, shared),
     )
-    separate = free.first(alone)
-    if isinstance(free, Blind):
-        few = slice(_SEPARATE)
-        separate.put(few, free.further(alone.take(few), separate.take(few)))
-    points = np.where(separate.chi2 < np.inf, separate.points, pilot.starts)
-    middle = np.median(points[:, : max(count // 2, 1)], axis=1)
+    middle = np.median(points[:, : max(pilot.count // 2, 1)], axis=1)
     given = np.where(stack.is_given, stack.start, middle)
     options = np.column_stack([given, middle, points[:, :_SEPARATE]])
-    summed = (
-        _peaks_of_sum(setting, free, shared, pilot)
-        if isinstance(free, Blind)
-        else options[:, :0]
-    )
-    # Only an exchange of a shared parameter with a curve's own changes the model.
-    pairs = [
-        (first, second)
-        for first, second in like_sets(free.anatomy.groups, free.anatomy.dimensions)
-        if any(
-            (i in shared) != (j in shared) for i, j in zip(first, second, strict=True)
-        )
-    ]
-    values = box.clip(np.hstack([summed, *_exchanged(options, pairs)])[shared])
+    peaks = options[:, :0]
+    if isinstance(free, Blind):
+        peaks = _peaks_of_sum(setting, free, shared, pilot)
+    values = box.clip(np.hstack([peaks, *_exchanged(options, pairs)])[shared])
     own = np.stack(_exchanged(points, pairs), axis=1)
-    coefficients, ranked = Coefficients(setting.function, pilot.box.moving), []
-    for column in values.T:
-        starts = own.reshape(size, -1).copy()
-        starts[shared] = column[:, None]
-        found = coefficients.polished(
-            starts, pilot.repeated(own.shape[1]), _TRIAL_STEPS
-        )
-        ranked.append(found.best_of(own.shape[1]))
-    order = np.argsort([found.chi2.sum() for found in ranked], kind="stable")[
-        :_FINALISTS
-    ]
-    # The start comes first, so that it wins a tie.
-    finalists = dict.fromkeys(
-        [summed.shape[1], *np.sort(order)[::-1], *[0] * (summed.size > 0)]
-    )
+    coefficients = Coefficients(setting.function, pilot.box.moving)
+    tried = [_tried(coefficients, own, shared, column, pilot) for column in values.T]
+    leaders = np.argsort([found.chi2.sum() for found in tried], kind="stable")
+    # The start comes first. The peaks come last, since their labels follow no rule.
+    of_start, of_top_peak = peaks.shape[1], 0
+    finalists = [of_start, *np.sort(leaders[:_FINALISTS])[::-1], of_top_peak]
     joint = {
         i: Together(
-            coefficients, lambda work: work(pilot), ranked[i].points, shared, box
+            coefficients, lambda work: work(pilot), tried[i].points, shared, box
         ).polish()
-        for i in finalists
+        for i in dict.fromkeys(finalists)
     }
-    best = next(iter(joint.values()))
-    for other in joint.values():
-        if is_better(np.array([other.chi2]), np.array([best.chi2]), other.scatter):
-            best = other
-    margin = AGREEMENT * best.scatter.variance(np.array(best.chi2))
-    agreeing = [i for i, other in joint.items() if other.chi2 <= best.chi2 + margin]
+    best, agreeing = _best_of(joint)
     chosen = [best.points[:, :1]]
-    if summed.size and 0 not in agreeing and count < stack.count:
-        chosen.append(
-            ranked[0].points[:, :1]
-        )  # The pilot may hold too little of the signal.
+    # The pilot may hold too little of a signal that the sum of all curves shows.
+    if peaks.size and of_top_peak not in agreeing and pilot.count < stack.count:
+        chosen.append(tried[of_top_peak].points[:, :1])
     if not isinstance(free, Blind):
         return Candidates(np.hstack(chosen)[shared], True)
-    first = pilot.repeated(len(chosen)).take(np.arange(len(chosen)) * count)
-    found = coefficients.from_nearby(np.hstack(chosen), first)
-    Images(free.coefficients, *free.symmetries, among=set(shared)).choose(found, first)
-    is_confirmed = free.is_covered and (len(agreeing) > 1 or summed.size > 0)
+    strongest = pilot.take(np.zeros(len(chosen), int))
+    found = coefficients.from_nearby(np.hstack(chosen), strongest)
+    images = Images(free.coefficients, *free.symmetries, among=set(shared))
+    images.choose(found, strongest)
+    is_confirmed = free.is_covered and (len(agreeing) > 1 or peaks.size > 0)
     return Candidates(found.points[shared], is_confirmed)
