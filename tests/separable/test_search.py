@@ -320,11 +320,12 @@ def test_functions_with_jumps(f, truth, origin):
 
 
 @strictly
-def test_a_far_alias_is_passed_over():
+@pytest.mark.parametrize("count", [30, 400])
+def test_fringes_are_found_and_no_far_alias(count):
     def f(x, a, finesse, spacing, first):
         return a / (1 + finesse * sin(np.pi * (x - first) / spacing) ** 2)
 
-    x = np.linspace(0, 1e10, 30)
+    x = np.linspace(0, 1e10, count)
     y = np.random.default_rng(0).normal(f(x, 1, 20, 1.5e9, 4e8), 0.009)
     assert_allclose(lm.curve_fit(f, x, y).best["spacing"], 1.5e9, 1e-3)
 

@@ -25,6 +25,8 @@ STILL, _RACING = 1e-2, 100.0
 NEGATIVE = 0.3
 #: A speed above this that grows as a power of the parameter marks a frequency.
 _WAVY = 8.0
+#: That power is at most this, and the logarithms of the speeds follow it this closely.
+_HIGHEST_POWER, _SCATTER = 2, 0.3
 
 
 class Window(NamedTuple):
@@ -65,21 +67,21 @@ class Window(NamedTuple):
 
     def wave(self) -> tuple[float, float, float] | None:
         """If it sets a frequency: the power of it that does, a value, and its speed."""
-        for side in self.values > 0, self.values < 0:
-            values, speeds = (a[side & (self.speeds > _WAVY)] for a in self)
-            if len(values) < 3:
-                continue
-            logs = np.log(np.abs(values))
-            power = round(2 * np.median(np.diff(np.log(speeds)) / np.diff(logs))) / 2
-            rates = np.log(speeds) - power * logs
-            if (
-                0 < abs(power) <= 2
-                and np.median(np.abs(rates - np.median(rates))) < 0.3
-            ):
-                slowest = np.argmin(power * logs)
-                speed = np.exp(np.median(rates) + power * logs[slowest])
-                return power, float(values[slowest]), float(speed)
-        return None
+        # Negative values count only if there are no others, since they often make
+        # poles.
+        side = self.values > 0 if (self.values > 0).any() else self.values < 0
+        values, speeds = (a[side & (self.speeds > _WAVY)] for a in self)
+        if len(values) < 3:
+            return None
+        logs = np.log(np.abs(values))
+        power = round(2 * np.median(np.diff(np.log(speeds)) / np.diff(logs))) / 2
+        rates = np.log(speeds) - power * logs
+        scatter = np.median(np.abs(rates - np.median(rates)))
+        if not 0 < abs(power) <= _HIGHEST_POWER or scatter > _SCATTER:
+            return None
+        slowest = np.argmin(power * logs)
+        speed = np.exp(np.median(rates) + power * logs[slowest])
+        return power, float(values[slowest]), float(speed)
 
 
 def scan(
