@@ -338,3 +338,15 @@ def test_two_terms_that_merge_are_not_an_optimum():
     y = np.random.default_rng(0).normal((0.01 * x**3 + x) * peak(x, 1, 0, 0.97), 0.003)
     with pytest.warns(lm.FitWarning):
         assert not lm.curve_fit(f, x, y).best.reliable
+
+
+@strictly
+def test_a_pole_is_not_put_among_the_data():
+    def correlation(t, count, crossing, aspect, level):
+        return level + 1 / count / (1 + t / crossing) / np.sqrt(
+            1 + t / crossing / aspect**2
+        )
+
+    t = np.geomspace(1e-6, 1, 80)
+    y = correlation(t, 2, 1e-4, 4, 1)
+    assert_allclose(lm.curve_fit(correlation, t, y)[0], [2, 1e-4, 4, 1], 1e-6)

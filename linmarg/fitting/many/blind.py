@@ -90,7 +90,7 @@ class Blind:
         self._images = Images(self.coefficients, *self.symmetries)
 
     def _best_from(
-        self, starts: Array, block: Block, fresh: int = 0
+        self, starts: Array, block: Block, fresh: int = 0, effort: int = 1
     ) -> tuple[Optima, Array]:
         """``starts`` has the shape (parameters, starts, problems).
 
@@ -112,7 +112,7 @@ class Blind:
 
         for kept, steps in (
             (max(count // 2, _FINALISTS), _STEPS[1]),
-            (_FINALISTS, _STEPS[2]),
+            (_FINALISTS, effort**2 * _STEPS[2]),
         ):
             own = leaders(kept)
             own = own[found.is_cut[own]]
@@ -294,7 +294,7 @@ class Blind:
         near = np.hstack([self._hops(best, block, along), exchanges, points[:, None]])
         parts.append((near, np.zeros(near.shape[1])))
         starts, shares = (np.hstack(part) for part in zip(*parts, strict=True))
-        found, chi2 = self._best_from(starts, block, len(parts[0][1]))
+        found, chi2 = self._best_from(starts, block, len(parts[0][1]), effort)
         margin = AGREEMENT * block.scatter.variance(best.chi2)
         margin += _EXACT**2 * block.scatter.size
         return found, (shares[:, None] * (chi2 <= best.chi2 + margin)).max(axis=0)

@@ -86,6 +86,12 @@ class Probe:
             options = size, -size, *between, 2 * low, 2 * high, high / 2, low / 2
             inside = (value for value in options if value and low < value < high)
             base[axis] = self.sizes[axis] = next(inside, size)
+        # A pole is a place too, and f may be undefined with one among the data.
+        both = np.hstack([self._placed(base.copy(), np.full(1, -1)), base])
+        residuals = self.function.residuals(both, self._typical.repeated(2))
+        is_defined = np.isfinite(residuals.sum(axis=1))
+        if is_defined[1] and not is_defined[0]:
+            self.dimensions = [each._replace(place=None) for each in self.dimensions]
         return self._placed(base, np.full(1, -1))
 
     def value_at(self, axis: int, x: Array, points: Array | list[Array]) -> Array:

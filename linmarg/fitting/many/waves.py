@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from ..._algebra.common import Array
 from ..._runtime.errors import silenced
 from ..search.spreads import Range, Spread, Wave, mixed
 from ..search.trials import is_same
@@ -18,6 +19,8 @@ _USUAL_FACTORS = np.array([0.5, 1, 2, np.pi, 2 * np.pi, 4 * np.pi])
 _SLOW_WAVES, _NEGATIVE_WAVES = 0.25, 0.1
 #: A parameter that never turns its term faster than this is no frequency.
 _LIVELY = 4.0
+#: A wave changes by more than the second share when it moves by this part of a period.
+_PART, _MOVED = 0.37, 1e-2
 #: A factor is a usual one if it is within this share of it.
 _USUAL = 0.2
 #: Steps are even if they are whole multiples of the shortest to this share.
@@ -46,14 +49,20 @@ def _exact_factor(probe: Probe, axis: int, power: float) -> float | None:
     """The usual factor with which the parameter's terms repeat along x, if any."""
     anatomy, predictor = probe.anatomy, probe.dimensions[axis].predictor
     columns, is_own = list(anatomy.predictors.columns), anatomy.depends[:, axis]
+    x, frequency = columns[predictor], abs(probe.base[axis, 0]) ** power
+
+    def shifted(distance: float) -> Array:
+        columns[predictor] = x + distance
+        return np.asarray(anatomy.terms_on(columns)(probe.base)[0, is_own])
+
     with suppress(Exception), silenced():
-        before, x = anatomy.terms_on(columns)(probe.base)[0, is_own], columns[predictor]
-        for factor in _USUAL_FACTORS[::-1] if np.ptp(before, axis=1).all() else ():
-            columns[predictor] = (
-                x + 2 * np.pi / factor / abs(probe.base[axis, 0]) ** power
-            )
-            if is_same(anatomy.terms_on(columns)(probe.base)[0, is_own], before).all():
-                return float(factor)
+        before = shifted(0)
+        for factor in _USUAL_FACTORS[::-1]:
+            period = 2 * np.pi / factor / frequency
+            if is_same(shifted(period), before).all():
+                # A term also stays the same if it is flat, or hardly moved.
+                has_moved = ~is_same(shifted(_PART * period), before, _MOVED)
+                return float(factor) if has_moved.all() else None
     return None
 
 

@@ -19,9 +19,9 @@ STRETCH, SHIFT = 2.0, 0.25
 _SAME, _MOST_ROWS = 1e-7, 0.98
 
 
-def is_same(found: Array, expected: Array) -> Array:
+def is_same(found: Array, expected: Array, share: float = _SAME) -> Array:
     """Along the last axis."""
-    is_close = np.abs(found - expected) <= _SAME * np.abs(expected).max(
+    is_close = np.abs(found - expected) <= share * np.abs(expected).max(
         -1, keepdims=True
     )
     return np.asarray(is_close.mean(axis=-1) >= _MOST_ROWS)
