@@ -17,7 +17,7 @@ from .blind import AGREEMENT, Blind
 from .coefficients import Coefficients
 from .each import on_blocks
 from .function import Axes
-from .images import Images, is_better, like_sets
+from .images import Images, exchanged, is_better, like_sets
 from .scores import BINS, Bins
 from .setting import Setting
 from .shared import Together
@@ -94,12 +94,8 @@ def _peaks_of_sum(
     return peaks.points[..., 0]
 
 
-def _exchanged(points: Array, pairs: list[tuple[Axes, Axes]]) -> list[Array]:
-    found = [points]
-    for first, second in pairs:
-        found.append(points.copy())
-        found[-1][[*first, *second]] = points[[*second, *first]]
-    return found
+def _with_exchanges(points: Array, pairs: list[tuple[Axes, Axes]]) -> list[Array]:
+    return [points, *(exchanged(points, *pair) for pair in pairs)]
 
 
 def _separate_fits(free: Blind | FromStarts, pilot: Block, shared: list[int]) -> Array:
@@ -165,8 +161,8 @@ def find_candidates(
     peaks = options[:, :0]
     if isinstance(free, Blind):
         peaks = _peaks_of_sum(setting, free, shared, pilot)
-    values = box.clip(np.hstack([peaks, *_exchanged(options, pairs)])[shared])
-    own = np.stack(_exchanged(points, pairs), axis=1)
+    values = box.clip(np.hstack([peaks, *_with_exchanges(options, pairs)])[shared])
+    own = np.stack(_with_exchanges(points, pairs), axis=1)
     coefficients = Coefficients(setting.function, pilot.box.moving)
     tried = [_tried(coefficients, own, shared, column, pilot) for column in values.T]
     leaders = np.argsort([found.chi2.sum() for found in tried], kind="stable")

@@ -54,6 +54,13 @@ class _Change(NamedTuple):
     turns_over: bool = False
 
 
+def exchanged(points: Array, first: Axes, second: Axes) -> Array:
+    """The points, with the values of two sets of parameters traded."""
+    found = points.copy()
+    found[[*first, *second]] = points[[*second, *first]]
+    return found
+
+
 def _swap(first: Axes, second: Axes) -> _Change:
     return _Change((*first, *second), lambda points, _: points[[*second, *first]])
 
@@ -258,8 +265,8 @@ class Images:
         count = min(len(self._pairs), _MOST_EXCHANGES)
         images = np.repeat(points[:, None], count, axis=1)
         for way in range(count):
-            swap = _swap(*self._pairs[(first * count + way) % len(self._pairs)])
-            images[list(swap.axes), way] = swap.values(points, points)
+            pair = self._pairs[(first * count + way) % len(self._pairs)]
+            images[:, way] = exchanged(points, *pair)
         return images
 
     def choose(self, found: Optima, block: Block) -> None:
